@@ -14,10 +14,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import jaxcache as jc
-from jaxcache import devices
-from jaxcache.intervals import mean_and_ci95
+from jaxcache.analysis.intervals import mean_and_ci95
 from jaxcache.paper import grids
 from jaxcache.plots import style
+from jaxcache.running import devices
 
 INFORMED, OURS, MCUCBSC = "Informed(solver=SkipMisfits())", "CostAwareUCB(Every(10))", "MCUCBSC(Every(10))"
 SKIPPING = "MCUCBSC(Every(10), solver=SkipMisfits())"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxcache as jc
-from jaxcache.controller import Changes
+from jaxcache.live.controller import Changes
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.log import Skipped
 from jaxcache.tuning.objective import Gradient

@@ -3,28 +3,28 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxcache.core.approximate import Approximate
-from jaxcache.core.drift import Crossfade, Reshuffle, RiseAndFade
-from jaxcache.core.parameters import parameter
 from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
-from jaxcache.core.rollout import Period, Result, reset, rollout, step
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.schedules import Every, Schedule, Sqrt
-from jaxcache.core.solvers import Exact, Greedy, SkipMisfits, Solver
 from jaxcache.core.starts import Prior
+from jaxcache.demand.drift import Crossfade, Reshuffle, RiseAndFade
 from jaxcache.errors import InputError
+from jaxcache.parts.parameters import parameter
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
 from jaxcache.policies.cost_aware import CostAwareUCB
 from jaxcache.policies.hindsight import BestFixed
 from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
-from jaxcache.simulation import simulate
+from jaxcache.running.rollout import Period, Result, reset, rollout, step
+from jaxcache.running.simulation import simulate
+from jaxcache.solvers.approximate import Approximate
+from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
 from jaxcache.version import __version__
 
 if TYPE_CHECKING:
     from jaxcache import plots, theory, tuning
-    from jaxcache.controller import Controller
+    from jaxcache.analysis.summary import summarize
+    from jaxcache.live.controller import Controller
     from jaxcache.logs import Log, read_log
-    from jaxcache.summary import summarize
     from jaxcache.sweeps.folder import load
     from jaxcache.sweeps.run import replay, sweep
     from jaxcache.tuning.objective import objective
@@ -32,14 +32,14 @@ if TYPE_CHECKING:
 
 # These load on first use, since they bring in matplotlib, xarray or optax.
 _LAZY = {
-    "Controller": "controller",
+    "Controller": "live.controller",
     "Log": "logs",
     "load": "sweeps.folder",
     "objective": "tuning.objective",
     "plots": "plots",
     "read_log": "logs",
     "replay": "sweeps.run",
-    "summarize": "summary",
+    "summarize": "analysis.summary",
     "sweep": "sweeps.run",
     "theory": "theory",
     "tune": "tuning.tune",

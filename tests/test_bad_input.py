@@ -9,9 +9,9 @@ import pytest
 from support import key_of, run_command, small
 
 import jaxcache as jc
-from jaxcache import batch
 from jaxcache.cli import main
-from jaxcache.spelling import expand, parse
+from jaxcache.parts.spelling import expand, parse
+from jaxcache.running import batch
 
 NAN = float("nan")
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import FILES, HORIZON, POPULARITY, SIZES, changes, key_of, record, small
 
 import jaxcache as jc
-from jaxcache.core.parameters import parameters_of
-from jaxcache.spelling import parse
+from jaxcache.parts.parameters import parameters_of
+from jaxcache.parts.spelling import parse
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 import jaxcache as jc
-from jaxcache import checks, storage
-from jaxcache.core.parameters import CLASSES
+from jaxcache import checks
+from jaxcache.parts.parameters import CLASSES
+from jaxcache.store import storage
 
 FIXTURE = Path(__file__).parent / "fixtures" / "format1" / "controller.json"
 SIZES = {"a": 1, "b": 2, "naïve/ü.mp4": 3, 7: 1, "7": 2, 2**70: 9}  # The last never fits.

@@ -13,7 +13,8 @@ from scipy import stats
 from support import FILES, POPULARITY, small
 
 import jaxcache as jc
-from jaxcache.core import alias, bits
+from jaxcache.backend import bits
+from jaxcache.demand import alias
 
 LEVEL = 1e-4  # Of each statistical test.
 

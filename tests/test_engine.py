@@ -10,8 +10,8 @@ from scipy import stats
 from support import EXPERIMENTS, FILES, HORIZON, POPULARITY, SIZES, changes, record, small
 
 import jaxcache as jc
-from jaxcache.core import numerics
-from jaxcache.core.units import to_units
+from jaxcache.backend import numerics
+from jaxcache.solvers.units import to_units
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcache as jc
-from jaxcache.core import shapes
-from jaxcache.core.kernels import add_at, kernel
+from jaxcache.backend import shapes
+from jaxcache.backend.kernels import add_at, kernel
 
 
 @kernel

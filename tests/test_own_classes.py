@@ -10,8 +10,8 @@ import pytest
 from support import ROOT, small
 
 import jaxcache as jc
-from jaxcache import user_code
-from jaxcache.core.parameters import CLASSES
+from jaxcache.parts.parameters import CLASSES
+from jaxcache.store import user_code
 from jaxcache.sweeps import folder
 from jaxcache.sweeps.run import described
 

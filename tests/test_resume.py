@@ -20,7 +20,7 @@ import sys
 import time
 
 import jaxcache as jc
-from jaxcache import batch
+from jaxcache.running import batch
 
 if "pytest" not in sys.modules:  # Slow batches, so that a test can strike between two.
     batch.run_batch = lambda *arguments, run=batch.run_batch: time.sleep(0.2) or run(*arguments)

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxcache as jc
-from jaxcache.core import bits, knapsack, shapes
+from jaxcache.backend import bits, shapes
+from jaxcache.solvers import knapsack
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

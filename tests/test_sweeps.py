@@ -12,8 +12,9 @@ from scipy import stats
 from support import ROOT
 
 import jaxcache as jc
-from jaxcache import batch, devices, storage
 from jaxcache.cli import main
+from jaxcache.running import batch, devices
+from jaxcache.store import storage
 from jaxcache.sweeps import run
 from jaxcache.sweeps.run import described
 

@@ -10,8 +10,8 @@ from jax import export
 from support import EXPERIMENTS, FILES, HORIZON, key_of, record, small
 
 import jaxcache as jc
-from jaxcache import batch
-from jaxcache.core import shapes
+from jaxcache.backend import shapes
+from jaxcache.running import batch
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

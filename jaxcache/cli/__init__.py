@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import tyro
 
-from jaxcache import devices
 from jaxcache.errors import InputError, unknown
+from jaxcache.running import devices
 from jaxcache.version import __version__
 
 _COMMANDS = {

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import tyro
 
-from jaxcache import user_code
+from jaxcache.store import user_code
 
 Imports = Annotated[tuple[Path, ...], tyro.conf.arg(name="import", metavar="FILE.py ...")]
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import tyro
 
+from jaxcache.analysis.summary import as_text, summarize
 from jaxcache.cli.flags import Imports, ScenarioFlags, import_all, several
-from jaxcache.storage import digest
-from jaxcache.summary import as_text, summarize
+from jaxcache.store.storage import digest
 from jaxcache.sweeps import cluster
 from jaxcache.sweeps.estimate import dry_run
 from jaxcache.sweeps.folder import SUMMARY

@@ -9,12 +9,13 @@ from typing import Annotated, Any, Literal
 
 import tyro
 
-from jaxcache import checks, spelling
+from jaxcache import checks
 from jaxcache.cli.flags import Imports, ScenarioFlags, import_all, several
 from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
-from jaxcache.storage import digest
+from jaxcache.parts import spelling
+from jaxcache.store.storage import digest
 from jaxcache.sweeps.scenarios import describe_scenarios, points_of
 from jaxcache.tuning.objective import EXPERIMENTS
 from jaxcache.tuning.tune import FINAL_EXPERIMENTS, LEARNING_RATE, STEPS, default_optimizer, tune

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import bits
-from jaxcache.core.bits import Stream
+from jaxcache.backend import bits
+from jaxcache.backend.bits import Stream
+from jaxcache.backend.kernels import kernel
+from jaxcache.backend.numerics import count, reduce_each, whole_periods
 from jaxcache.core.environment import World
-from jaxcache.core.kernels import kernel
-from jaxcache.core.numerics import count, reduce_each
 from jaxcache.core.policy import Facts, Policy
-from jaxcache.core.schedules import whole_periods
-from jaxcache.core.solvers import Greedy, SkipMisfits
 from jaxcache.errors import InputError
+from jaxcache.solvers.solver import Greedy, SkipMisfits
 
 
 class Agent(NamedTuple):

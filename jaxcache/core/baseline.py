@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcache import checks
-from jaxcache.core import greedy, knapsack
+from jaxcache.backend.numerics import stable_sum
 from jaxcache.core.environment import World
-from jaxcache.core.numerics import stable_sum
-from jaxcache.core.parameters import spell
 from jaxcache.core.scenario import Scenario
-from jaxcache.core.solvers import Solver, check_capacity
 from jaxcache.errors import InputError
+from jaxcache.parts.parameters import spell
+from jaxcache.solvers import greedy, knapsack
+from jaxcache.solvers.solver import Solver, check_capacity
 
 Baseline = Solver | float | None
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcache.backend.numerics import Compensated, count, stable_sum
 from jaxcache.core import baseline as baselines
 from jaxcache.core.agent import Agent, make_agent, switch
 from jaxcache.core.environment import Phase, World, by_position, facts_for, make_phase, make_world
-from jaxcache.core.numerics import Compensated, count, stable_sum
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
-from jaxcache.core.solvers import Exact, Solver
+from jaxcache.solvers.solver import Exact, Solver
 
 
 class Measure(NamedTuple):

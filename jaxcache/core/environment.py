@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcache.core import bits
-from jaxcache.core.bits import Stream
-from jaxcache.core.numerics import stable_sum
+from jaxcache.backend import bits
+from jaxcache.backend.bits import Stream
+from jaxcache.backend.numerics import stable_sum
 from jaxcache.core.policy import Facts, Policy
 from jaxcache.core.scenario import LAYOUTS, Scenario
 from jaxcache.core.starts import Prior

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core.parameters import Part, parameter
 from jaxcache.core.schedules import Schedule
-from jaxcache.core.solvers import Greedy, Solver
 from jaxcache.errors import InputError
+from jaxcache.parts.parameters import Part, parameter
+from jaxcache.solvers.solver import Greedy, Solver
 
 
 class Facts(eqx.Module):

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcache import checks
-from jaxcache.core import zipf
-from jaxcache.core.demand import Demand, Replay
-from jaxcache.core.numerics import stable_sum
-from jaxcache.core.units import to_units
+from jaxcache.backend.numerics import stable_sum
+from jaxcache.demand import zipf
+from jaxcache.demand.source import Demand, Replay
 from jaxcache.errors import InputError, unknown
+from jaxcache.solvers.units import to_units
 
 PAPER_SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
 LAYOUTS = ("given", "cyclic", "shuffled")

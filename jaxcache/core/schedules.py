@@ -6,13 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcache.core.numerics import NEVER
-from jaxcache.core.parameters import Part, parameter
-
-
-def whole_periods(length: ArrayLike) -> Array:
-    """The nearest whole number of periods, at least 1."""
-    return jnp.clip(jnp.round(jnp.asarray(length, float)), 1, NEVER).astype(jnp.int32)
+from jaxcache.parts.parameters import Part, parameter
 
 
 class Schedule(Part):

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 
 from jaxcache import checks
-from jaxcache.core.parameters import Part, parameter
 from jaxcache.errors import InputError
+from jaxcache.parts.parameters import Part, parameter
 
 
 class Prior(Part):

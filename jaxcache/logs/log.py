@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcache.core.scenario import Scenario
-from jaxcache.core.zipf import fit_skew
+from jaxcache.demand.zipf import fit_skew
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.periods import Period, count_periods, default_period, split
 from jaxcache.logs.replay import replay_scenario

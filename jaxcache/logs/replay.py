@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.core.demand import Replay
 from jaxcache.core.scenario import Scenario
+from jaxcache.demand.source import Replay
 from jaxcache.errors import InputError
 from jaxcache.logs.periods import Periods
 

@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from jaxcache import checks
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.schedules import Every, Sqrt
-from jaxcache.core.solvers import Exact
 from jaxcache.policies.paper import CUCBSC
-from jaxcache.simulation import simulate
+from jaxcache.running.simulation import simulate
+from jaxcache.solvers.solver import Exact
 from jaxcache.theory import Bounds
 
 _MOST_EXPERIMENTS = 64  # The axes span many decades, so more would move no line.

@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcache import storage
 from jaxcache.paper import grids
 from jaxcache.paper.claims import NEAR, Claims, claims
 from jaxcache.paper.verdicts import overall
 from jaxcache.plots import lines, over_time, style
+from jaxcache.store import storage
 from jaxcache.sweeps.folder import CONFIG, load
 
 REPORT = "report.md"

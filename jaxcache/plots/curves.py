@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
+from jaxcache.analysis.summary import summarize, with_interval
 from jaxcache.errors import InputError, unknown
 from jaxcache.plots import style
-from jaxcache.summary import summarize, with_interval
 
 _NAMES = {
     "skew": "Skew ρ",

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcache.core.zipf import fit_skew
+from jaxcache.demand.zipf import fit_skew
 from jaxcache.logs.log import Log
 from jaxcache.plots import style
 

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcache import storage
+from jaxcache.store import storage
 
 # Okabe and Ito's colour-blind safe set, then Paul Tol's muted one.
 _COLOURS = {

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import bits
-from jaxcache.core.numerics import NEVER
+from jaxcache.backend import bits
+from jaxcache.backend.numerics import NEVER
 from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
 from jaxcache.core.schedules import Every, Schedule
-from jaxcache.core.solvers import SkipMisfits, Solver
 from jaxcache.errors import InputError
 from jaxcache.policies.paper import UpperBoundPolicy
+from jaxcache.solvers.solver import SkipMisfits, Solver
 
 
 class Thompson(CountingPolicy):

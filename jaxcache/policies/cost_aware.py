@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core.numerics import stable_sum
+from jaxcache.backend.numerics import stable_sum
 from jaxcache.core.policy import CountingPolicy, Counts, Facts
 from jaxcache.core.schedules import Every, Schedule
-from jaxcache.core.solvers import SkipMisfits, Solver
+from jaxcache.solvers.solver import SkipMisfits, Solver
 
 _SHAPE = 0.2  # Of the Gamma prior on a file's rate. Below 1 it has a long tail.
 

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import knapsack
 from jaxcache.core.policy import Facts
-from jaxcache.core.solvers import SkipMisfits, Solver
 from jaxcache.policies.paper import Informed
+from jaxcache.solvers import knapsack
+from jaxcache.solvers.solver import SkipMisfits, Solver
 
 
 class ExactIfSmall(Solver, spellable=False):

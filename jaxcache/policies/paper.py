@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import bits
-from jaxcache.core.numerics import NEVER
-from jaxcache.core.parameters import parameter
+from jaxcache.backend import bits
+from jaxcache.backend.numerics import NEVER
 from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
 from jaxcache.core.schedules import Every, Schedule
 from jaxcache.core.starts import NamedStart, Prior, as_start
 from jaxcache.errors import InputError
+from jaxcache.parts.parameters import parameter
 
 
 class Informed(Policy):

@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 
-from jaxcache import batch, devices, user_code
 from jaxcache.errors import InputError, import_extra
+from jaxcache.running import batch, devices
+from jaxcache.store import user_code
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.plan import Room, Task, compute
 from jaxcache.version import __version__

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.core.parameters import Part, spell, users_classes
-from jaxcache.storage import digest, portable
+from jaxcache.parts.parameters import Part, spell, users_classes
+from jaxcache.store.storage import digest, portable
 
 
 def code_marks(part: Any) -> dict[str, str]:

@@ -9,17 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcache import batch, checks, spelling, storage
+from jaxcache import checks
 from jaxcache.core import baseline as baselines
 from jaxcache.core.engine import Measure
-from jaxcache.core.parameters import alike, parameters_of
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import CHECKPOINTS, check_run, checkpoint_periods, rehearse
 from jaxcache.core.scenario import Scenario
-from jaxcache.core.solvers import Solver
 from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log, eviction
-from jaxcache.simulation import MAX_EXPERIMENTS
+from jaxcache.parts import spelling
+from jaxcache.parts.parameters import alike, parameters_of
+from jaxcache.running import batch
+from jaxcache.running.rollout import CHECKPOINTS, check_run, checkpoint_periods, rehearse
+from jaxcache.running.simulation import MAX_EXPERIMENTS
+from jaxcache.solvers.solver import Solver
+from jaxcache.store import storage
 from jaxcache.sweeps import scenarios as grids
 from jaxcache.sweeps.code_marks import code_marks
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcache import batch, devices
-from jaxcache.core.rollout import checkpoint_periods
+from jaxcache.running import batch, devices
+from jaxcache.running.rollout import checkpoint_periods
 from jaxcache.sweeps import folder
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.plan import Task, compute, plan

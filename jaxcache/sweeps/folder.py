@@ -15,9 +15,9 @@ import filelock
 import numpy as np
 import xarray as xr
 
-from jaxcache import storage
 from jaxcache.errors import InputError
-from jaxcache.storage import digest
+from jaxcache.store import storage
+from jaxcache.store.storage import digest
 from jaxcache.sweeps.scenarios import as_list
 from jaxcache.sweeps.table import Chunk, Table
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcache import batch
+from jaxcache.running import batch
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.table import CURVES
 

@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from jaxcache import devices, storage
+from jaxcache.analysis.summary import as_csv, summarize
 from jaxcache.errors import InputError
 from jaxcache.logs import eviction
 from jaxcache.plots.overview import save_overview
-from jaxcache.summary import as_csv, summarize
+from jaxcache.running import devices
+from jaxcache.store import storage
 from jaxcache.sweeps import cluster, folder
 from jaxcache.sweeps.description import Sweep, describe
 from jaxcache.sweeps.plan import Task, compute, plan

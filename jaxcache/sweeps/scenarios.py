@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxcache import checks, spelling
-from jaxcache.core.demand import Demand, Replay
-from jaxcache.core.drift import Drift
-from jaxcache.core.parameters import spell
-from jaxcache.core.rollout import HORIZON
+from jaxcache import checks
 from jaxcache.core.scenario import PAPER_SIZES, Scenario
+from jaxcache.demand.drift import Drift
+from jaxcache.demand.source import Demand, Replay
 from jaxcache.errors import InputError
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
-from jaxcache.storage import digest, portable
+from jaxcache.parts import spelling
+from jaxcache.parts.parameters import spell
+from jaxcache.running.rollout import HORIZON
+from jaxcache.store.storage import digest, portable
 
 MAX_POINTS = 100_000
 MAX_FILES_IN_ALL = 200_000_000

@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxcache import storage
 from jaxcache.errors import InputError
+from jaxcache.store import storage
 from jaxcache.sweeps.scenarios import as_list
 
 MAX_BYTES = 16_000_000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxcache import storage
+from jaxcache.store import storage
 from jaxcache.sweeps.description import periods_of
 from jaxcache.sweeps.scenarios import points_of
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.core.approximate import Approximate
-from jaxcache.core.demand import Demand
 from jaxcache.core.scenario import Scenario
-from jaxcache.core.solvers import Exact, Greedy, SkipMisfits, Solver
 from jaxcache.core.starts import NamedStart
+from jaxcache.demand.source import Demand
 from jaxcache.errors import InputError
 from jaxcache.policies.paper import CUCB, CUCBSC
+from jaxcache.solvers.approximate import Approximate
+from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
 
 
 def check_scenario(scenario: Any) -> None:

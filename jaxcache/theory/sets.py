@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.core import knapsack
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError, unknown
+from jaxcache.solvers import knapsack
 from jaxcache.theory.conditions import check_scenario
 
 MAX_ENUMERATED = 20

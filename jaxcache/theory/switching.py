@@ -7,8 +7,8 @@ from jax import Array
 from scipy.special import polygamma
 
 from jaxcache import checks
-from jaxcache.core.numerics import NEVER
-from jaxcache.core.schedules import Every, Schedule, whole_periods
+from jaxcache.backend.numerics import NEVER, whole_periods
+from jaxcache.core.schedules import Every, Schedule
 
 _BLOCK = 2**14
 

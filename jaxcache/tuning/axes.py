@@ -13,10 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcache import checks
-from jaxcache.core.parameters import Range, parameters_of
 from jaxcache.core.policy import Policy
 from jaxcache.core.schedules import Every
 from jaxcache.errors import InputError, unknown
+from jaxcache.parts.parameters import Range, parameters_of
 
 Names = str | Iterable[str]
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxcache.core.engine import Measure
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import Result, checkpoint_periods, run
 from jaxcache.core.scenario import Scenario
+from jaxcache.running.rollout import Result, checkpoint_periods, run
 from jaxcache.tuning.axes import Axis, with_values
 
 METRICS = ("efficiency", "regret")

@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcache import batch, checks
+from jaxcache import checks
 from jaxcache.core.baseline import Baseline
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import as_leaves, check_run
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError, unknown
+from jaxcache.running import batch
+from jaxcache.running.rollout import as_leaves, check_run
 from jaxcache.tuning.axes import Axis, Names, axes_of, tunable_axes, with_values
 from jaxcache.tuning.estimators import ESTIMATORS, METRICS, Plan, Samples
 

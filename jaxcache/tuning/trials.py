@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxcache import batch
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import as_leaves, checkpoint_periods
 from jaxcache.core.scenario import Scenario
+from jaxcache.running import batch
+from jaxcache.running.rollout import as_leaves, checkpoint_periods
 from jaxcache.tuning.axes import Axis
 from jaxcache.tuning.estimators import outcome
 from jaxcache.tuning.objective import WIDTH, Method, sample

@@ -10,11 +10,13 @@ import numpy as np
 import optax
 from tqdm.auto import tqdm
 
-from jaxcache import batch, checks, storage
+from jaxcache import checks
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import check_run
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
+from jaxcache.running import batch
+from jaxcache.running.rollout import check_run
+from jaxcache.store import storage
 from jaxcache.tuning import verdict
 from jaxcache.tuning.axes import Axis, Names, tunable_axes, with_values
 from jaxcache.tuning.objective import EXPERIMENTS, Method, Scenarios, as_list, check_estimator, check_method

@@ -7,9 +7,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxcache import spelling, storage
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
+from jaxcache.parts import spelling
+from jaxcache.store import storage
 from jaxcache.tuning.search import Visit
 from jaxcache.tuning.verdict import Estimate, Point
 

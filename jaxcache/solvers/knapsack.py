@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcache.core import bits
-from jaxcache.core.kernels import kernel
-from jaxcache.core.numerics import batch_max
+from jaxcache.backend import bits
+from jaxcache.backend.kernels import kernel
+from jaxcache.backend.numerics import batch_max
 
 MAX_CELLS = 2**24
 MAX_WIDTH = 2**16

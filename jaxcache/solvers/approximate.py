@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import bits, knapsack
-from jaxcache.core.numerics import stable_sum
-from jaxcache.core.parameters import parameter
-from jaxcache.core.solvers import Greedy, Solver, as_arrays, check_capacity
+from jaxcache.backend import bits
+from jaxcache.backend.numerics import stable_sum
+from jaxcache.parts.parameters import parameter
+from jaxcache.solvers import knapsack
+from jaxcache.solvers.solver import Greedy, Solver, as_arrays, check_capacity
 
 _SAME = 1e-5  # Sets this close, as a share of the optimum, count as equal: rounding alone can part them.
 

@@ -12,16 +12,18 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcache import checks, spelling, storage
+from jaxcache import checks
 from jaxcache.core.agent import Agent, make_agent, switch
 from jaxcache.core.environment import World, by_position, make_world
-from jaxcache.core.parameters import alike
 from jaxcache.core.policy import Facts, Policy
-from jaxcache.core.rollout import HORIZON, as_leaves, check_run
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.starts import Prior
 from jaxcache.errors import InputError
-from jaxcache.storage import digest
+from jaxcache.parts import spelling
+from jaxcache.parts.parameters import alike
+from jaxcache.running.rollout import HORIZON, as_leaves, check_run
+from jaxcache.store import storage
+from jaxcache.store.storage import digest
 
 Id = str | int
 

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.lax import optimization_barrier as barrier
 
-from jaxcache.core import shapes
+from jaxcache.backend import shapes
 
 F = TypeVar("F", bound=Callable[..., Array])
 

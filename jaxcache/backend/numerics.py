@@ -8,10 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
 NEVER = 2**30  # A period past every horizon.
+
+
+def whole_periods(length: ArrayLike) -> Array:
+    """The nearest whole number of periods, at least 1."""
+    return jnp.clip(jnp.round(jnp.asarray(length, float)), 1, NEVER).astype(jnp.int32)
 
 
 def count(x: Array) -> Array:

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import bits
-from jaxcache.core.demand import Demand
-from jaxcache.core.parameters import parameter
-from jaxcache.core.schedules import whole_periods
+from jaxcache.backend import bits
+from jaxcache.backend.numerics import whole_periods
+from jaxcache.demand.source import Demand
+from jaxcache.parts.parameters import parameter
 
 
 class Drift(Demand):

@@ -16,15 +16,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcache.core import engine, knapsack, shapes
-from jaxcache.core.demand import Demand
+from jaxcache.backend import shapes
+from jaxcache.core import engine
 from jaxcache.core.engine import Measure
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import Result, as_leaves, run_from
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.schedules import Schedule
+from jaxcache.demand.source import Demand
 from jaxcache.errors import InputError
-from jaxcache.storage import digest
+from jaxcache.running.rollout import Result, as_leaves, run_from
+from jaxcache.solvers import knapsack
+from jaxcache.store.storage import digest
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

@@ -5,8 +5,8 @@ import traceback
 import types
 from pathlib import Path
 
-from jaxcache import storage
 from jaxcache.errors import InputError
+from jaxcache.store import storage
 
 SOURCES: dict[str, str] = {}  # The imported files by path, so that they can be sent to workers.
 

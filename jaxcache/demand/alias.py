@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcache.core.kernels import kernel
+from jaxcache.backend.kernels import kernel
 
 _TOTAL = np.uint32(2**31)  # Probabilities are whole multiples of 2⁻³¹.
 

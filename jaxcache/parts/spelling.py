@@ -7,8 +7,8 @@ import itertools
 import math
 from typing import Any
 
-from jaxcache.core.parameters import CLASSES, Part
 from jaxcache.errors import InputError, unknown
+from jaxcache.parts.parameters import CLASSES, Part
 
 MAX_SETTINGS = 100_000
 MAX_LENGTH = 2_000_000

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcache import checks
-from jaxcache.core import greedy, knapsack
-from jaxcache.core.parameters import Part
 from jaxcache.errors import InputError
+from jaxcache.parts.parameters import Part
+from jaxcache.solvers import greedy, knapsack
 
 
 class Solver(Part):

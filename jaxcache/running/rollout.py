@@ -13,14 +13,14 @@ from jax import Array
 from jaxcache import checks
 from jaxcache.core import baseline as baselines
 from jaxcache.core import engine
-from jaxcache.core.demand import Replay
 from jaxcache.core.engine import Measure, State
-from jaxcache.core.parameters import parameters_of
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
-from jaxcache.core.solvers import check_capacity
 from jaxcache.core.starts import Prior
+from jaxcache.demand.source import Replay
 from jaxcache.errors import InputError, unknown
+from jaxcache.parts.parameters import parameters_of
+from jaxcache.solvers.solver import check_capacity
 
 HORIZON = 50_000
 CHECKPOINTS = 50

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import alias, bits, shapes
-from jaxcache.core.bits import Stream
-from jaxcache.core.kernels import add_at, kernel
-from jaxcache.core.numerics import NEVER, count, for_blocks
-from jaxcache.core.parameters import Part
+from jaxcache.backend import bits, shapes
+from jaxcache.backend.bits import Stream
+from jaxcache.backend.kernels import add_at, kernel
+from jaxcache.backend.numerics import NEVER, count, for_blocks
+from jaxcache.demand import alias
+from jaxcache.parts.parameters import Part
 
 
 class Demand(Part, spellable=False):

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcache import batch, checks
+from jaxcache import checks
 from jaxcache.core import baseline as baselines
 from jaxcache.core.policy import Policy
-from jaxcache.core.rollout import CHECKPOINTS, Result, check_run, checkpoint_periods, named
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
+from jaxcache.running import batch
+from jaxcache.running.rollout import CHECKPOINTS, Result, check_run, checkpoint_periods, named
 
 MAX_EXPERIMENTS = 10_000_000
 MAX_VALUES = 400_000_000  # In one array of results.

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core import bits, shapes
-from jaxcache.core.kernels import kernel
-from jaxcache.core.numerics import reduce_each
+from jaxcache.backend import bits, shapes
+from jaxcache.backend.kernels import kernel
+from jaxcache.backend.numerics import reduce_each
 
 _OUT, _TAKEN = 0, 1  # Ranks that no score has.
 _PICKS = 16  # After so many a search takes over, so that a long line of small files is not picked one by one.

@@ -1,0 +1,1 @@
+"""What policies, schedules, solvers and demand share: checked parameters, and a spelling."""

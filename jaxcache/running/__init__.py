@@ -1,0 +1,1 @@
+"""From checked input to results: one experiment, or batches of them on every device."""

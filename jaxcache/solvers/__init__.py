@@ -1,0 +1,1 @@
+"""From a score for each file to a set that fits."""

@@ -1,0 +1,1 @@
+"""Files that are written whole, carry a format, and say what made them."""
