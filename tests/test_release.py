@@ -1,6 +1,7 @@
 """What a release promises: its interface, its stored files, and a light import."""
 
 import ast
+import inspect
 import json
 import re
 import runpy
@@ -50,9 +51,77 @@ def interface(capsys):
     return lines
 
 
-def test_the_interface_is_pinned(capsys, monkeypatch):
+def entry(line):
+    """A line's name, and what it offers: a set of flags or attributes, a signature, or nothing."""
+    if listed := re.fullmatch(r"(jaxcache \w+|\w+:) (.*)", line):
+        return listed[1], set(listed[2].split())
+    name, bracket, rest = line.partition("(")
+    if not bracket:
+        return name, None
+    return name, inspect.signature(eval(f"lambda {with_defaults_as_text(rest[:-1])}: None"))
+
+
+def with_defaults_as_text(parameters):
+    arguments = ast.parse(f"lambda {parameters}: None", mode="eval").body.args
+    for defaults in (arguments.defaults, arguments.kw_defaults):
+        defaults[:] = [default and ast.Constant(ast.unparse(default)) for default in defaults]
+    return ast.unparse(arguments)
+
+
+def keeps(old, new):
+    """Whether every call that `old` took means the same to `new`."""
+    if not (isinstance(old, inspect.Signature) and isinstance(new, inspect.Signature)):
+        return old <= new if isinstance(old, set) else old is new
+    now = list(new.parameters.values())
+    matched = []
+    for place, was in enumerate(old.parameters.values()):
+        if was.kind is was.POSITIONAL_ONLY:
+            found = [p for p in now[place : place + 1] if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        elif was.kind is was.POSITIONAL_OR_KEYWORD:
+            found = [p for p in now[place : place + 1] if (p.name, p.kind) == (was.name, was.kind)]
+        elif was.kind is was.KEYWORD_ONLY:
+            found = [p for p in now if p.name == was.name and p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        else:
+            found = [p for p in now if p.kind is was.kind]
+        if not found or was.default not in (was.empty, found[0].default):
+            return False
+        matched += found
+    return all(p in matched or p.default is not p.empty or p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in now)
+
+
+def broken(pinned, current):
+    offered = dict(map(entry, current))
+    lines = zip(pinned, map(entry, pinned), strict=True)
+    return [line for line, (name, old) in lines if name not in offered or not keeps(old, offered[name])]
+
+
+def test_the_interface_only_grows(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
-    assert interface(capsys) == (ROOT / "tests" / "fixtures" / "interface.txt").read_text("utf-8").splitlines()
+    pinned = (ROOT / "tests" / "fixtures" / "interface.txt").read_text("utf-8").splitlines()
+    assert broken(pinned, interface(capsys)) == []
+
+
+@pytest.mark.parametrize(
+    ("old", "grown", "breaking"),
+    [
+        (
+            "f(a, b=1, *, c=G())",
+            ["f(a, b=1, *, d=0, c=G())", "f(a=0, b=1, d=2, *, c=G(), **more)", "f(a, b=1, c=G())"],
+            [
+                *("g(a, b=1, *, c=G())", "f", "f(a, b=1)", "f(x, b=1, *, c=G())", "f(a, d=0, b=1, *, c=G())"),
+                *("f(a, b, *, c=G())", "f(a, b=2, *, c=G())", "f(a, b=1, *, c=H())", "f(a, b=1, *, c=G(), d)"),
+                *("f(a, *, b=1, c=G())", "f(a, /, b=1, *, c=G())"),
+            ],
+        ),
+        ("f(a, /, **more)", ["f(b, /, c=1, **others)"], ["f(a, /)", "f(*, a, **more)"]),
+        ("C.size", ["C.size"], ["C.size()", "C.length"]),
+        ("jaxcache run --a --b", ["jaxcache run --a --b --c"], ["jaxcache run --a --c", "jaxcache go --a --b"]),
+        ("C: a b", ["C: b c a"], ["C: a"]),
+    ],
+)
+def test_growth_passes_and_a_break_does_not(old, grown, breaking):
+    for new in grown + breaking:
+        assert broken([old], [new, "other()"]) == [old] * (new in breaking), new
 
 
 def test_the_reference_is_current():
