@@ -14,7 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import jaxcache as jc
-from jaxcache.analysis.intervals import mean_and_ci95
+from jaxcache.intervals import mean_and_ci95
 from jaxcache.paper import grids
 from jaxcache.plots import style
 from jaxcache.running import devices

@@ -6,7 +6,7 @@ import numpy as np
 import tyro
 
 import jaxcache as jc
-from jaxcache.analysis.intervals import mean_and_ci95
+from jaxcache.intervals import mean_and_ci95
 
 SOLVERS = (jc.Greedy(), jc.SkipMisfits(), jc.Exact(), jc.Approximate(0.9, 1))
 

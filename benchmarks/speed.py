@@ -9,7 +9,7 @@ import tyro
 from loops import EPSILON_GREEDY, MODIFIED_UCB, UCB, numba_loop, numpy_loop
 
 import jaxcache as jc
-from jaxcache.analysis.intervals import mean_and_ci95
+from jaxcache.intervals import mean_and_ci95
 
 MCUCBSC, SKIPPING, COST_AWARE = "MCUCBSC(Every(10))", "MCUCBSC(Every(10), solver=SkipMisfits())", "CostAwareUCB()"
 EPSILONS = np.linspace(0.02, 0.32, 16).round(2).tolist()

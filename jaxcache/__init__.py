@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
+from jaxcache.core.results import Period, Result
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.schedules import Every, Schedule, Sqrt
 from jaxcache.core.starts import Prior
@@ -14,7 +15,7 @@ from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
 from jaxcache.policies.cost_aware import CostAwareUCB
 from jaxcache.policies.hindsight import BestFixed
 from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
-from jaxcache.running.rollout import Period, Result, reset, rollout, step
+from jaxcache.running.rollout import reset, rollout, step
 from jaxcache.running.simulation import simulate
 from jaxcache.solvers.approximate import Approximate
 from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver

@@ -34,7 +34,7 @@ LAYERS = [
     "core",
     "demand solvers",
     "backend parts",
-    "checks",
+    "checks intervals",
     "errors version",
 ]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcache.analysis.intervals import mean_and_ci95
 from jaxcache.errors import unknown
+from jaxcache.intervals import mean_and_ci95
 
 _FIRST = ("policy", "files", "capacity", "max_users", "skew", "cost_weight", "layout", "horizon", "experiments", "seed")
 

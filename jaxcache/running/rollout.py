@@ -1,6 +1,5 @@
 """The pure entry points: `rollout` for one experiment, `reset` and `step` for one period at a time."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxcache.core import baseline as baselines
 from jaxcache.core import engine
 from jaxcache.core.engine import Measure, State
 from jaxcache.core.policy import Policy
+from jaxcache.core.results import Period, Result, named
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.starts import Prior
 from jaxcache.demand.source import Replay
@@ -24,52 +24,6 @@ from jaxcache.solvers.solver import check_capacity
 
 HORIZON = 50_000
 CHECKPOINTS = 50
-
-
-class Result(eqx.Module):
-    """What a run gives. `simulate` puts an axis of experiments before all but `checkpoints` and `baseline`.
-
-    Attributes:
-        efficiency: (reward − w·cost) / traffic over the whole horizon, as a fraction.
-        checkpoints: [checkpoints] the periods at which the totals below are taken.
-        reward, cost, traffic: [checkpoints] size served, loaded and requested so far.
-        regret, sampling_regret, switching_regret: [checkpoints], against `baseline`.
-        hits, total_requests: [checkpoints] the numbers of requests served and made so far.
-        bad_periods: [checkpoints], if `bad_below` was given.
-        log_probability: [checkpoints] that of the policy's random choices so far.
-        cached, requests: [horizon, files] each period's set and request counts, if `record` was set.
-        sizes: [files] this experiment's sizes, if `record` was set.
-        baseline: the baseline's name.
-    """
-
-    efficiency: Any
-    checkpoints: Any
-    reward: Any
-    cost: Any
-    traffic: Any
-    regret: Any
-    sampling_regret: Any
-    switching_regret: Any
-    hits: Any
-    total_requests: Any
-    bad_periods: Any
-    log_probability: Any
-    cached: Any = None
-    requests: Any = None
-    sizes: Any = None
-    baseline: str = eqx.field(static=True, default="")
-
-
-class Period(eqx.Module):
-    """One period: the `cached` set and all `requests` ([files], in the user's order), and what came of them."""
-
-    cached: Array
-    requests: Array
-    hits: Array
-    reward: Array
-    cost: Array
-    traffic: Array
-    sampling_regret: Array
 
 
 def rollout(
@@ -144,6 +98,7 @@ def run_from(start: State, scenario: Scenario, policy: Policy, periods: Array, h
         total_requests=total_requests,
         bad_periods=None if start.measure.bad_below is None else bad_periods,
         log_probability=log_probability,
+        cost_weight=scenario.cost_weight,
         **kept,
     )
 
@@ -164,10 +119,6 @@ def _step(scenario: Scenario, policy: Policy, state: State) -> tuple[State, Peri
     cached, requests = map(state.world.in_user_order, (state.agent.cached, tally.requests))
     hits = jnp.where(cached, requests, 0)
     return state, Period(cached, requests, hits, *jnp.where(state.agent.faulty, jnp.nan, amounts))
-
-
-def named(result: Result, baseline: str, **changes: Any) -> Result:
-    return dataclasses.replace(result, baseline=baseline, **changes)
 
 
 def as_leaves(tree: Any) -> Any:

@@ -9,10 +9,11 @@ from tqdm.auto import tqdm
 from jaxcache import checks
 from jaxcache.core import baseline as baselines
 from jaxcache.core.policy import Policy
+from jaxcache.core.results import Result, named
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
 from jaxcache.running import batch
-from jaxcache.running.rollout import CHECKPOINTS, Result, check_run, checkpoint_periods, named
+from jaxcache.running.rollout import CHECKPOINTS, check_run, checkpoint_periods
 
 MAX_EXPERIMENTS = 10_000_000
 MAX_VALUES = 400_000_000  # In one array of results.
@@ -60,4 +61,4 @@ def simulate(
             parts.append(batch.run_batch(job, [scenario] * len(numbers), numbers, [policy], lanes))
             bar.update(len(numbers))
     result = jax.tree.map(lambda *arrays: batch.widened(np.concatenate(arrays)[:, 0]), *parts)
-    return named(result, baselines.name(measure.baseline, scenario), checkpoints=job.periods)
+    return named(result, baselines.name(measure.baseline, scenario), repr(policy), checkpoints=job.periods)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcache.analysis.intervals import mean_and_ci95
 from jaxcache.core.policy import Policy
+from jaxcache.intervals import mean_and_ci95
 from jaxcache.tuning.axes import Axis, with_values
 from jaxcache.tuning.trials import Trials
 
