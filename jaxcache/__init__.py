@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from jaxcache.analysis.summary import summarize
     from jaxcache.live.controller import Controller
     from jaxcache.logs import Log, read_log
+    from jaxcache.sweeps.api import replay, sweep
     from jaxcache.sweeps.folder import load
-    from jaxcache.sweeps.run import replay, sweep
     from jaxcache.tuning.objective import objective
     from jaxcache.tuning.tune import tune
 
@@ -39,9 +39,9 @@ _LAZY = {
     "objective": "tuning.objective",
     "plots": "plots",
     "read_log": "logs",
-    "replay": "sweeps.run",
+    "replay": "sweeps.api",
     "summarize": "analysis.summary",
-    "sweep": "sweeps.run",
+    "sweep": "sweeps.api",
     "theory": "theory",
     "tune": "tuning.tune",
     "tuning": "tuning",

@@ -62,6 +62,13 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(array)
 
 
+def text(name: str, value: object) -> str:
+    """`value` as text that every file can hold."""
+    if stray := re.search("[\0\ud800-\udfff]", given := str(value)):
+        raise InputError(f"{name} is {given!a:.60}, and {stray[0]!a} is a NUL or a stray byte. Leave that out.")
+    return given
+
+
 def seed(value: Any) -> int:
     return whole("seed", value, 0, 2**32 - 1)  # JAX would wrap a larger one.
 

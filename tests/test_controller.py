@@ -139,7 +139,7 @@ def test_a_file_of_format_1_opens_and_goes_on_as_it_would_have():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format": 1', f'"format": {storage.FORMAT + 1}'), "Upgrade jaxcache"),
+        (lambda text: text.replace('"format": 1', '"format": 99'), "Upgrade jaxcache"),
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: text.replace('"period": 41', '"period": 14'), "has changed since it was saved"),
         (lambda text: '{"format": 1, "policy": "CUCB()"}', "holds no controller"),

@@ -13,7 +13,7 @@ import jaxcache as jc
 from jaxcache.parts.parameters import CLASSES
 from jaxcache.store import user_code
 from jaxcache.sweeps import folder
-from jaxcache.sweeps.run import described
+from jaxcache.sweeps.api import described
 
 SOURCE = """
 import functools

@@ -8,7 +8,7 @@ from support import ROOT
 from jaxcache.cli import main
 from jaxcache.paper import claims, grids
 from jaxcache.paper.verdicts import check, overall
-from jaxcache.sweeps.run import described
+from jaxcache.sweeps.api import described
 
 
 @pytest.mark.parametrize(("name", "figure"), list(zip(grids.NAMES, ["1", "2a", "2b", "3a", "3b"], strict=True)))

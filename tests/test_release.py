@@ -170,7 +170,7 @@ def test_a_finished_sweep_opens(tmp_path):
 
 @pytest.mark.usefixtures("quick_compile")
 def test_a_half_finished_sweep_goes_on_from_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxcache.sweeps.run.save_overview", lambda *arguments: None)
+    monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
     folder = shutil.copytree(STORED / "half-finished", tmp_path / "sweep")
     assert jc.load(folder).efficiency.count() == 24
     resumed, finished = jc.sweep(STORED / "sweep.toml", out=folder, progress=False), jc.load(STORED / "finished")

@@ -81,7 +81,7 @@ def test_command_line_with_eviction_rules(rows, tmp_path, capsys):
 
 
 def test_another_log_is_refused(rows, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxcache.sweeps.run.save_overview", lambda *arguments: None)
+    monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
     options = {"policy": "Myopic()", "experiments": 6, "eviction": False, "out": tmp_path}
     jc.replay(rows, "1min", CAPACITY, **options)
     with pytest.raises(jc.InputError, match="the log has changed"):

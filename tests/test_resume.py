@@ -114,7 +114,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch, capsys, writes):
         main([*flags, "--out", str(tmp_path)])
     assert "Free some space" in capsys.readouterr().err
     assert len(stored(tmp_path)) == min(max(writes - 1, 0), 2)
-    monkeypatch.setattr("jaxcache.sweeps.run.save_overview", lambda *arguments: None)
+    monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
     main([*flags, "--out", str(tmp_path)])
     xr.testing.assert_identical(jc.load(tmp_path), jc.sweep(**settings, progress=False))
     assert not list(tmp_path.rglob("*.partial"))

@@ -14,9 +14,9 @@ from support import ROOT
 import jaxcache as jc
 from jaxcache.cli import main
 from jaxcache.running import batch, devices
-from jaxcache.store import storage
-from jaxcache.sweeps import run
-from jaxcache.sweeps.run import described
+from jaxcache.store import formats
+from jaxcache.sweeps import report
+from jaxcache.sweeps.api import described
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -56,7 +56,7 @@ def contents(folder):
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr(run, "save_overview", lambda *arguments: None)
+    monkeypatch.setattr(report, "save_overview", lambda *arguments: None)
 
 
 @pytest.fixture
@@ -144,9 +144,9 @@ def test_logs_of_one_length_stay_apart():
 
 
 def test_a_folder_keeps_every_version_that_ran_in_it(tmp_path, monkeypatch):
-    first = storage.versions()
+    first = formats.versions()
     sweep(out=tmp_path, experiments=2)
-    monkeypatch.setattr(storage, "versions", lambda: first | {"jax": "99"})
+    monkeypatch.setattr(formats, "versions", lambda: first | {"jax": "99"})
     for _ in range(2):
         sweep(out=tmp_path)
     assert json.loads(jc.load(tmp_path).attrs["config"])["versions"] == [first, first | {"jax": "99"}]

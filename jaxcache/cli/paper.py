@@ -16,6 +16,8 @@ from jaxcache.plots import style
 from jaxcache.running.simulation import MAX_EXPERIMENTS
 from jaxcache.sweeps import cluster, folder
 from jaxcache.sweeps.description import describe
+from jaxcache.sweeps.report import write_report
+from jaxcache.sweeps.reuse import IfChanged
 from jaxcache.sweeps.run import run
 
 
@@ -32,6 +34,8 @@ class Paper:
     seed: int = 0
     out: Path | None = None
     """The folder for results: results/paper or results/paper-quick, unless set."""
+    if_changed: IfChanged = "refuse"
+    """What to do with stored runs that the code would no longer give. redo sets them aside, and runs them again."""
     scheduler: str | None = None
     """The address of a Dask scheduler, to run on its workers."""
 
@@ -52,11 +56,11 @@ class Paper:
             for name in grids.NAMES
         }
         for place, sweep in sweeps.items():  # Refuse now, not after an hour.
-            folder.check_usable(place, sweep.config)
+            folder.continued(place, sweep)
         with cluster.connect(self.scheduler) as client:
             for number, (place, sweep) in enumerate(sweeps.items(), 1):
                 print(f"\nSweep {number} of {len(sweeps)}: {place}", file=sys.stderr)
-                run(sweep, place, client, plots=False)
+                write_report(run(sweep, place, client, if_changed=self.if_changed), place, plots=False)
         results = report.stored(out)
         report.draw(results, out)
         style.save(bounds_figure(min(experiments, 500), 50_000, self.seed), out / "bounds")

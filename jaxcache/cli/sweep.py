@@ -1,7 +1,7 @@
 """`jaxcache sweep`."""
 
 import dataclasses
-import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,11 +9,13 @@ import tyro
 
 from jaxcache.analysis.summary import as_text, summarize
 from jaxcache.cli.flags import Imports, ScenarioFlags, import_all, several
-from jaxcache.store.storage import digest
-from jaxcache.sweeps import cluster
+from jaxcache.sweeps import cluster, folder
+from jaxcache.sweeps.api import described
 from jaxcache.sweeps.estimate import dry_run
 from jaxcache.sweeps.folder import SUMMARY
-from jaxcache.sweeps.run import described, run
+from jaxcache.sweeps.report import write_report
+from jaxcache.sweeps.reuse import ChangedError, IfChanged
+from jaxcache.sweeps.run import run
 
 
 @dataclasses.dataclass
@@ -34,6 +36,8 @@ class RunFlags:
     """For the plots."""
     out: Path | None = None
     """The folder for results: one under results/, named after the settings, unless set."""
+    if_changed: IfChanged = "refuse"
+    """What to do with stored runs that the code would no longer give. redo sets them aside, and runs them again."""
     imports: Imports = ()
     """Files whose classes become spellable."""
     scheduler: str | None = None
@@ -45,15 +49,22 @@ class RunFlags:
         import_all(self.imports)
         own = {name: getattr(self, name) for name in ("experiments", "seed", "checkpoints", "baseline", "title")}
         sweep = described(file, settings | own | {"policy": list(self.policy) or None})
-        identity = {
-            key: value for key, value in sweep.config.items() if key not in ("experiments", "versions", "points")
-        }
-        out = self.out or Path("results") / f"sweep-{digest(json.dumps(identity))[:8]}"
+        outs = iter([self.out]) if self.out else folder.default_folders(sweep.config)
+        out = next(outs)
         if self.dry_run:
             print(dry_run(sweep, out))
             return
         with cluster.connect(self.scheduler) as client:
-            results = run(sweep, out, client)
+            while True:
+                try:
+                    results = run(sweep, out, client, if_changed=self.if_changed)
+                    break
+                except ChangedError:
+                    if self.out:
+                        raise
+                    print(f"{out} holds the results of other code, and stays as it is.", file=sys.stderr)
+                    out = next(outs)
+        write_report(results, out)
         print(
             f"\n{as_text(summarize(results))}\n\nIntervals are 95%, and differences are paired. Wrote {out / SUMMARY}"
         )

@@ -15,8 +15,9 @@ from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
 from jaxcache.parts import spelling
-from jaxcache.store.storage import digest
-from jaxcache.sweeps.scenarios import describe_scenarios, points_of
+from jaxcache.store.digests import digest
+from jaxcache.sweeps.config import points_of
+from jaxcache.sweeps.scenarios import describe_scenarios
 from jaxcache.tuning.objective import EXPERIMENTS
 from jaxcache.tuning.tune import FINAL_EXPERIMENTS, LEARNING_RATE, STEPS, default_optimizer, tune
 from jaxcache.tuning.tuned import TUNED

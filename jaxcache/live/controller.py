@@ -22,8 +22,8 @@ from jaxcache.errors import InputError
 from jaxcache.parts import spelling
 from jaxcache.parts.parameters import alike
 from jaxcache.running.rollout import HORIZON, as_leaves, check_run
-from jaxcache.store import storage
-from jaxcache.store.storage import digest
+from jaxcache.store import formats
+from jaxcache.store.digests import digest
 
 Id = str | int
 
@@ -138,12 +138,12 @@ class Controller:
             "progress": {name: value for name, value in progress._asdict().items() if name != "agent"},
             "agent": {name: _to_json(leaf) for name, leaf in _named_leaves(_saved_part(progress.agent)).items()},
         }
-        storage.write_json(Path(path), {"controller": content, "checksum": digest(json.dumps(content, sort_keys=True))})
+        formats.write_json(Path(path), {"controller": content, "checksum": digest(json.dumps(content, sort_keys=True))})
 
     @classmethod
     def restore(cls, path: str | os.PathLike) -> "Controller":
         """The controller that `save` wrote. A policy of your own must be defined or imported first."""
-        file = storage.read_json(Path(path))
+        file = formats.read_json(Path(path))
         if "controller" not in file:
             raise InputError(f"{path} holds no controller. Give a file that Controller.save wrote.")
         saved = file["controller"]

@@ -78,7 +78,7 @@ def users_classes(cls: type) -> list[type]:
     return [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in ours]
 
 
-def alike(first: Part, second: Part) -> bool:
+def alike(first: Part | None, second: Part | None) -> bool:
     """Whether two parts have the same classes and values, whatever a user's `__repr__` leaves out."""
     (leaves, structure), (others, other_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
     return structure == other_structure and spell(tuple(leaves)) == spell(tuple(others))  # type: ignore[operator]

@@ -26,7 +26,7 @@ from jaxcache.demand.source import Demand
 from jaxcache.errors import InputError
 from jaxcache.running.rollout import Result, as_leaves, run_from
 from jaxcache.solvers import knapsack
-from jaxcache.store.storage import digest
+from jaxcache.store.digests import digest
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

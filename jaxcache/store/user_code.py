@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jaxcache.errors import InputError
 from jaxcache.store import storage
+from jaxcache.store.digests import digest
 
 SOURCES: dict[str, str] = {}  # The imported files by path, so that they can be sent to workers.
 
@@ -25,7 +26,7 @@ def import_file(path: Path) -> None:
 
 def import_source(path: str, source: str) -> None:
     if SOURCES.get(path) != source:
-        module = types.ModuleType(f"_imported_{storage.digest(path)}")
+        module = types.ModuleType(f"_imported_{digest(path)}")
         module.__file__, sys.modules[module.__name__] = path, module
         exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
         SOURCES[path] = source

@@ -53,7 +53,7 @@ def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task
         wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
         for task in itertools.islice(waiting, max(wanted, 0)):
             call = cloudpickle.dumps((compute, task.arguments(sweep)))
-            future = client.submit(_on_worker, __version__, sweep.config["x64"], user_code.SOURCES, call, pure=False)
+            future = client.submit(_on_worker, __version__, sweep.config.x64, user_code.SOURCES, call, pure=False)
             running[future] = task
             finished.add(future)
 

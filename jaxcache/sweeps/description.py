@@ -22,11 +22,13 @@ from jaxcache.running import batch
 from jaxcache.running.rollout import CHECKPOINTS, check_run, checkpoint_periods, rehearse
 from jaxcache.running.simulation import MAX_EXPERIMENTS
 from jaxcache.solvers.solver import Solver
-from jaxcache.store import storage
+from jaxcache.store import formats
+from jaxcache.store.digests import digest
 from jaxcache.sweeps import scenarios as grids
-from jaxcache.sweeps.code_marks import code_marks
+from jaxcache.sweeps.config import Config, LeftOut, Point, PolicyEntry, as_list, points_of
 
 MAX_VALUES = 250_000_000  # Settings × experiments × checkpoints.
+MAX_LABEL = 200  # A longer spelling holds an array, and is cut short as a label.
 
 PAPER_POLICIES = (
     "Informed()",
@@ -42,17 +44,17 @@ _KEYS = ("policy", "experiments", "seed", "checkpoints", "baseline", "eviction",
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """What to run. `config` says the same as JSON, and is all that is needed to read the results."""
+    """What to run. `config` says the same in plain values."""
 
-    config: dict[str, Any]
+    config: Config
     scenarios: list[Scenario]  # One for each point of the grid.
     policies: list[Policy]  # On the policy axis, eviction rules follow these.
     measure: Measure
     log: Log | None
+    checkpoint_counts: range  # The counts that may stand in for the config's, if a folder has one of them.
 
     def job(self, point: int) -> batch.Job:
-        horizon = self.config["points"][point]["horizon"]
-        return batch.Job(horizon, periods_of(self.config, horizon), self.config["seed"], self.measure)
+        return batch.Job(self.config.points[point].horizon, self.config.periods(point), self.config.seed, self.measure)
 
 
 def describe(settings: Mapping[str, Any]) -> Sweep:
@@ -63,6 +65,7 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     if "eviction" in settings and not (replay and isinstance(settings["eviction"], bool)):
         raise InputError(f"eviction is {settings['eviction']!r}. It is true or false, and goes with a log.")
     experiments = checks.whole("experiments", settings.get("experiments", 20 if replay else 500), 1, MAX_EXPERIMENTS)
+    title = checks.text("title", settings.get("title", ""))
     seed = checks.seed(settings.get("seed", 0))
     labelled = _policies(settings.get("policy", LOG_POLICIES if replay else PAPER_POLICIES))
     if replay:
@@ -73,7 +76,7 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     checkpoints = np.asarray(checks.numbers("checkpoints", settings.get("checkpoints", CHECKPOINTS), 1)).tolist()
 
     grid = grids.describe_scenarios({key: value for key, value in settings.items() if key in grids.KEYS})
-    points = grids.points_of(grid.axes)
+    points = points_of(grid.axes)
     _check_size(len(points) * len(policies), experiments, checkpoints)
     scenarios = [grid.at(point) for point in points]
     for policy in policies:
@@ -83,45 +86,65 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
         max(check_run(scenario, policy, point.get("horizon"), baseline, None)[0] for policy in kinds)
         for point, scenario in zip(points, scenarios, strict=True)
     ]
-    for scenario in {scenario.feedback: scenario for scenario in scenarios}.values():
-        for policy in {jax.tree.structure(policy): policy for policy in kinds}.values():
-            rehearse(scenario, policy)
-    code = {name: mark for part in (*kinds, baseline) for name, mark in code_marks(part).items()}
-    config = {
-        "title": str(settings.get("title", "")),
-        "axes": grid.axes,
-        "policies": [_entry(name, label, policy) for name, (label, policy) in labelled.items()]
-        + [{"policy": rule, "label": rule, "learner": False, "parameters": {}} for rule in rules],
-        "experiments": experiments,
-        "seed": seed,
-        "checkpoints": _checkpoints(checkpoints, horizons),
-        "baseline": None if baseline is None else repr(baseline),
-        "x64": bool(jax.config.values["jax_enable_x64"]),
-        "sources": grid.sources | {f"code of {name}": mark for name, mark in code.items()},
-        "versions": [storage.versions()],
-        "points": [_facts(s, horizon, measure) for s, horizon in zip(scenarios, horizons, strict=True)],
-    }
-    return Sweep(config, scenarios, policies, measure, grid.log)
+    kept = _checkpoints(checkpoints, horizons)
+    config = Config(
+        title=title,
+        axes=grid.axes,
+        policies=[_entry(name, label, policy) for name, (label, policy) in labelled.items()]
+        + [PolicyEntry(rule, rule) for rule in rules],
+        experiments=experiments,
+        seed=seed,
+        checkpoints=kept,
+        baseline=None if baseline is None else repr(baseline),
+        x64=bool(jax.config.values["jax_enable_x64"]),
+        sources=grid.sources,
+        versions=[formats.versions()],
+        points=[_point(s, horizon, measure) for s, horizon in zip(scenarios, horizons, strict=True)],
+        left_out=_left_out(scenarios, dict(zip(labelled, policies, strict=True))),
+    )
+    counts = range(kept, int(checkpoints) + 1) if isinstance(kept, int) else range(0)
+    return Sweep(config, scenarios, policies, measure, grid.log, counts)
 
 
-def periods_of(config: dict[str, Any], horizon: int) -> np.ndarray:
-    return checkpoint_periods(config["checkpoints"], horizon)
+def _left_out(scenarios: list[Scenario], policies: dict[str, Policy]) -> list[LeftOut]:
+    """The kinds of feedback under which each policy cannot work. One that works under none is refused."""
+    by_feedback = {scenario.feedback: scenario for scenario in scenarios}
+    errors: dict[Any, dict[str, InputError]] = {}
+    for kind, policy in {jax.tree.structure(policy): policy for policy in policies.values()}.items():
+        errors[kind] = {}
+        for feedback, scenario in by_feedback.items():
+            try:
+                rehearse(scenario, policy)
+            except InputError as error:
+                errors[kind][feedback] = error
+                if len(errors[kind]) == len(by_feedback):
+                    raise
+    return [
+        LeftOut(name, feedback, str(error))
+        for name, policy in policies.items()
+        for feedback, error in errors[jax.tree.structure(policy)].items()
+    ]
 
 
 def _policies(given: Any) -> dict[str, tuple[str, Policy]]:
     """Labels and policies by spelling. A label is a mapping's key, or stands before "=" in a spelling."""
     found: dict[str, tuple[str, Policy]] = {}
-    for label, item in given.items() if isinstance(given, Mapping) else (("", item) for item in grids.as_list(given)):
+    for label, item in given.items() if isinstance(given, Mapping) else (("", item) for item in as_list(given)):
         if not label and isinstance(item, str) and (match := re.fullmatch(r"([^(=]+)=(.*)", item, re.DOTALL)):
             label, item = match[1].strip(), match[2]
         policies = spelling.expand(item, Policy) if isinstance(item, str) else [item]
         for policy in policies:
             if not isinstance(policy, Policy):
                 raise InputError(f"policy is {policy!r:.60}. Give one such as MCUCBSC(Every(10)).")
-            name = repr(policy)
+            name, label = checks.text("A policy's spelling", repr(policy)), checks.text("label", label or "")
+            if name in found and not alike(found[name][1], policy) and label not in ("", found[name][0]):
+                name = f"{name} as {label}"  # Two lambdas, say.
             if name in found and not alike(found[name][1], policy):
-                raise InputError(f"Two different policies are spelt {name}. Rename one class, or drop its __repr__.")
-            found[name] = (f"{label}: {name}" if label and len(policies) > 1 else str(label or name), policy)
+                raise InputError(
+                    f"Two different policies are spelt {name:.200}. Give them labels: policy={{'a': ..., 'b': ...}}."
+                )
+            short = name if len(name) <= MAX_LABEL else f"{name[: MAX_LABEL // 2]}... {digest(name)[:8]})"
+            found[name] = (f"{label}: {short}" if label and len(policies) > 1 else label or short, policy)
         if len(found) > spelling.MAX_SETTINGS:
             raise InputError(f"The sweep has over {spelling.MAX_SETTINGS:,} policy settings, the limit. Split it.")
     if not found:
@@ -154,22 +177,21 @@ def _checkpoints(given: Any, horizons: list[int]) -> int | list[int]:
     return sorted({*periods, horizons[0]})
 
 
-def _entry(name: str, label: str, policy: Policy) -> dict[str, Any]:
+def _entry(name: str, label: str, policy: Policy) -> PolicyEntry:
     values = {name: float(value) for name, value, _ in parameters_of(policy) if value is not None}
-    return {"policy": name, "label": label, "learner": "demand" not in policy.told, "parameters": values}
+    return PolicyEntry(name, label, "demand" not in policy.told, values)
 
 
-def _facts(scenario: Scenario, horizon: int, measure: Measure) -> dict[str, Any]:
-    """What a point's settings come to."""
-    return {
-        "files": scenario.files,
-        "cache_size": float(scenario.capacity),
-        "max_users": int(scenario.max_users),
-        "skew": float(scenario.skew),
-        "cost_weight": float(scenario.cost_weight),
-        "layout": scenario.layout,
-        "feedback": scenario.feedback,
-        "horizon": horizon,
-        "unit": float(scenario.unit),
-        "baseline": baselines.name(measure.baseline, scenario),
-    }
+def _point(scenario: Scenario, horizon: int, measure: Measure) -> Point:
+    return Point(
+        files=scenario.files,
+        cache_size=float(scenario.capacity),
+        max_users=int(scenario.max_users),
+        skew=float(scenario.skew),
+        cost_weight=float(scenario.cost_weight),
+        layout=scenario.layout,
+        feedback=scenario.feedback,
+        horizon=horizon,
+        unit=float(scenario.unit),
+        baseline=baselines.name(measure.baseline, scenario),
+    )

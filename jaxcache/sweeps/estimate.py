@@ -8,27 +8,27 @@ from tqdm.auto import tqdm
 
 from jaxcache.running import batch, devices
 from jaxcache.running.rollout import checkpoint_periods
-from jaxcache.sweeps import folder
+from jaxcache.sweeps import chunks, folder
+from jaxcache.sweeps.config import as_list
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.plan import Task, compute, plan
-from jaxcache.sweeps.scenarios import as_list
 from jaxcache.sweeps.table import CURVES, Table
 
 _PROBES = 10
 
 
 def dry_run(sweep: Sweep, out: Path) -> str:
-    config = sweep.config
-    folder.check_usable(out, config)
-    table = Table(config)
-    folder.read_chunks(out, table)
+    sweep = folder.continued(out, sweep)
+    config, table = sweep.config, Table(sweep.config)
+    for each in chunks.read_all(out, table, {}):
+        table.add(each.chunk)
     groups = plan(sweep, table.done)
-    axes = {**config["axes"], "policy": [entry["label"] for entry in config["policies"]]}
+    axes = {**config.axes, "policy": [entry.label for entry in config.policies]}
     lines = [f"{name:<12} {_listed(as_list(values))}" for name, values in axes.items() if values is not None]
     points, policies, experiments = table.done.shape
     lines += [
         f"\n{points:,} scenarios × {policies:,} policies × {experiments:,} experiments = {table.done.size:,} runs, "
-        f"of which {table.done.sum():,} are stored in {out}",
+        f"of which {table.stored.sum():,} are stored in {out}",
         f"Device: {devices.describe()}",
     ]
     if groups:

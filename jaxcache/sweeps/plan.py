@@ -42,7 +42,7 @@ def compute(job: batch.Job, scenarios: list, experiments: Any, policies: list, l
 
 def plan(sweep: Sweep, done: np.ndarray, room: Room = batch.room) -> list[list[Task]]:
     """Tasks in groups. Within a group they take about equally long."""
-    horizons = [point["horizon"] for point in sweep.config["points"]]
+    horizons = [point.horizon for point in sweep.config.points]
     scenario_groups = _groups(range(len(horizons)), lambda i: (batch.batch_key(sweep.scenarios[i]), horizons[i]))
     policy_groups = _groups(range(len(sweep.policies)), lambda i: batch.batch_key(sweep.policies[i]))
     groups = []

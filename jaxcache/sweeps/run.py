@@ -1,106 +1,75 @@
-"""`sweep` and `replay`: run what is missing, store it, and return it labelled."""
+"""Run what a sweep lacks, store it, and return it labelled."""
 
-import contextlib
-import os
+import functools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from jaxcache.analysis.summary import as_csv, summarize
-from jaxcache.errors import InputError
+from jaxcache.errors import unknown
 from jaxcache.logs import eviction
-from jaxcache.plots.overview import save_overview
 from jaxcache.running import devices
-from jaxcache.store import storage
-from jaxcache.sweeps import cluster, folder
-from jaxcache.sweeps.description import Sweep, describe
+from jaxcache.sweeps import chunks, cluster, folder, reuse
+from jaxcache.sweeps.config import points_of
+from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.plan import Task, compute, plan
-from jaxcache.sweeps.scenarios import points_of
-from jaxcache.sweeps.sweep_file import read_sweep_file
+from jaxcache.sweeps.reuse import IfChanged
+from jaxcache.sweeps.stamps import Stamps
 from jaxcache.sweeps.table import Chunk, Table
 
-PathLike = str | os.PathLike[str]
 
-
-def sweep(
-    file: PathLike | None = None,
-    /,
-    *,
-    out: PathLike | None = None,
-    client: Any = None,
-    progress: bool = True,
-    **settings: Any,
+def run(
+    sweep: Sweep, out: Path | None, client: Any = None, progress: bool = True, if_changed: IfChanged = "refuse"
 ) -> xr.Dataset:
-    """Run every policy in every scenario of a grid. A list given to a setting is an axis.
+    if if_changed not in get_args(IfChanged):
+        raise unknown("if_changed", if_changed, get_args(IfChanged))
+    if out is None:
+        table = Table(sweep.config)
+        for chunk in _missing(sweep, table, client, progress):
+            table.add(chunk)
+        return table.dataset()
 
-    Args:
-        file: a TOML file of settings, which `settings` override.
-        out: a folder for results and plots. The same call resumes there, and a larger one extends it.
-        client: a `dask.distributed.Client`, to run on its workers.
-        settings: `policy`, `experiments`, `seed`, `checkpoints`, `baseline`, `title`, `horizon`, `mean_users`
-            and the arguments of `Scenario.zipf`; or `sizes` with `popularity`; or ready-made `scenario`s.
-    """
-    return run(described(file, settings), None if out is None else Path(out), client, progress)
-
-
-def replay(log: Any, /, period: Any = None, capacity: Any = "4%", **options: Any) -> xr.Dataset:
-    """`sweep` on a log (a `Log`, or what `read_log` takes), beside the best fixed set in hindsight.
-
-    `period`, `capacity`, `cost_weight` and `feedback` can be axes. `eviction=` adds LRU, LFU, ARC and S3-FIFO,
-    or leaves them out; by default they are there if libcachesim is installed.
-    """
-    return sweep(log=log, period=period, capacity=capacity, **options)
-
-
-def described(file: PathLike | None, settings: dict[str, Any]) -> Sweep:
-    if not isinstance(file, str | os.PathLike | None):
-        raise InputError(f"sweep's first argument is {file!r:.60}, not a file. Name the others: policy=..., skew=....")
-    stored = {} if file is None else read_sweep_file(Path(file))
-    given = {key: value for key, value in settings.items() if value is not None}
-    if given.keys() & (users := {"max_users", "mean_users"}):
-        stored = {key: value for key, value in stored.items() if key not in users}
-    return describe(stored | given)
-
-
-def run(sweep: Sweep, out: Path | None, client: Any = None, progress: bool = True, plots: bool = True) -> xr.Dataset:
-    with contextlib.nullcontext(sweep.config) if out is None else folder.claim(out, sweep.config) as config:
-        table = Table(config)
-        for damaged in [] if out is None else folder.read_chunks(out, table):
-            print(f"{damaged} is damaged, and is being redone.", file=sys.stderr)
-            damaged.unlink()
-        if progress:
-            where = devices.describe() if client is None else f"a Dask cluster of {len(client.nthreads())} workers"
-            print(
-                f"{table.done.size:,} runs, {table.done.sum():,} of them stored. Running on {where}.", file=sys.stderr
-            )
-        done = int(table.done.sum())
-        with tqdm(total=table.done.size, initial=done, unit="run", smoothing=0, disable=not progress) as bar:
-            for chunk in _chunks(sweep, table, client):
-                if out is not None:
-                    folder.write_chunk(out, chunk)
-                table.add(chunk)
-                bar.update(len(chunk.points) * len(chunk.policies))
+    folder.continued(out, sweep)  # A folder that is refused gets no lock file.
+    with folder.locked(out):
+        sweep = folder.continued(out, sweep)
+        table = Table(sweep.config)
+        stamps = Stamps(sweep, table)
+        reuse.restore(out, table, stamps, functools.partial(_chunks, sweep, client), if_changed)
+        for chunk in _missing(sweep, table, client, progress):
+            chunks.write(out, chunk, sweep.config, stamps.of(chunk))
+            table.add(chunk)
         results = table.dataset()
-        if out is not None:
-            folder.write_results(out, results)
-            storage.write(out / folder.SUMMARY, as_csv(summarize(results)))
-            if plots:
-                save_overview(results, out / folder.PLOTS)
+        folder.write_results(out, results)
     return results
 
 
-def _chunks(sweep: Sweep, table: Table, client: Any) -> Iterator[Chunk]:
-    points, policies = list(table.points), list(table.policies)
+def _missing(sweep: Sweep, table: Table, client: Any, progress: bool) -> Iterator[Chunk]:
+    """The chunks that the table lacks, under a progress bar."""
+    for each in sweep.config.left_out:
+        print(f"{each.policy:.80} is left out (NaN) where feedback is {each.feedback}: {each.reason}", file=sys.stderr)
+    total, stored = int((~table.left_out).sum()), int(table.stored.sum())
+    if progress:
+        where = devices.describe() if client is None else f"a Dask cluster of {len(client.nthreads())} workers"
+        print(f"{total:,} runs, {stored:,} of them stored. Running on {where}.", file=sys.stderr)
+    with tqdm(total=total, initial=stored, unit="run", smoothing=0, disable=not progress) as bar:
+        for chunk in _chunks(sweep, client, table.done):
+            yield chunk
+            bar.update(len(chunk.points) * len(chunk.policies))
+
+
+def _chunks(sweep: Sweep, client: Any, done: np.ndarray) -> Iterator[Chunk]:
+    """Compute every run that is not `done`."""
+    config = sweep.config
+    points, policies = config.point_names(), [entry.policy for entry in config.policies]
     if client is None:
-        tasks = _interleaved(plan(sweep, table.done))
+        tasks = _interleaved(plan(sweep, done))
         finished: Iterator[tuple[Task, dict]] = ((task, compute(*task.arguments(sweep))) for task in tasks)
     else:
-        tasks = _interleaved(plan(sweep, table.done, cluster.room_of(client, sweep.config["x64"])))
+        tasks = _interleaved(plan(sweep, done, cluster.room_of(client, config.x64)))
         finished = cluster.results(client, sweep, tasks)
     for task, values in finished:
         yield Chunk(
@@ -109,12 +78,11 @@ def _chunks(sweep: Sweep, table: Table, client: Any) -> Iterator[Chunk]:
 
     if sweep.log is None:
         return
-    for index, point in enumerate(points_of(sweep.config["axes"])):
-        for rule in policies[len(sweep.policies) :]:
-            if missing := np.flatnonzero(~table.done[index, table.policies[rule]]).tolist():
-                values = eviction.replay_rule(
-                    rule, sweep.log, point["period"], sweep.scenarios[index], table.periods[index]
-                )
+    for index, point in enumerate(points_of(config.axes)):
+        for column, rule in list(enumerate(policies))[len(sweep.policies) :]:
+            if missing := np.flatnonzero(~done[index, column]).tolist():
+                scenario, periods = sweep.scenarios[index], config.periods(index)
+                values = eviction.replay_rule(rule, sweep.log, point["period"], scenario, periods)
                 same = {name: np.broadcast_to(v, (len(missing), 1, *np.shape(v))) for name, v in values.items()}
                 yield Chunk([points[index]] * len(missing), missing, [rule], same)
 

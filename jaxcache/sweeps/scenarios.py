@@ -1,7 +1,6 @@
 """The scenario side of a sweep: its axes, and the scenario at each point of their grid."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from datetime import timedelta
@@ -17,14 +16,16 @@ from jaxcache.errors import InputError
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
 from jaxcache.parts import spelling
-from jaxcache.parts.parameters import spell
+from jaxcache.parts.parameters import Part, alike, spell
 from jaxcache.running.rollout import HORIZON
-from jaxcache.store.storage import digest, portable
+from jaxcache.store.digests import digest, portable
+from jaxcache.sweeps.config import Axes, Value, as_list, is_list
 
 MAX_POINTS = 100_000
 MAX_FILES_IN_ALL = 200_000_000
 
 _WHOLE = ("capacity", "files", "max_users", "horizon")
+_PARTS: dict[str, type[Part]] = {"drift": Drift}  # Settings that take objects, or their spellings.
 _CACHE = {"capacity": 512, "cost_weight": 1.0, "feedback": "hits"}
 _SYNTHETIC = _CACHE | {"max_users": 50, "drift": "none", "horizon": HORIZON}
 _DEFAULTS: dict[str, dict[str, Any]] = {  # By the key that says where demand comes from.
@@ -38,28 +39,16 @@ KEYS = sorted({"log", "scenario", "popularity", "mean_users"}.union(*_DEFAULTS.v
 
 @dataclasses.dataclass(frozen=True)
 class Scenarios:
-    """`axes` holds each setting as JSON does: a list is an axis. `sources` names data too large to store."""
+    """`axes` holds each setting as it is stored, and `sources` names data too large to store."""
 
-    axes: dict[str, Any]
+    axes: Axes
+    values: dict[str, dict[Value, Any]]  # For each setting, what its stored values stand for.
     sources: dict[str, str]
     build: Callable[..., Scenario]
     log: Log | None = None
 
-    def at(self, point: dict[str, Any]) -> Scenario:
-        return self.build(**{name: value for name, value in point.items() if name != "horizon"})
-
-
-def points_of(axes: dict[str, Any]) -> list[dict[str, Any]]:
-    """Every combination, with the last axis changing fastest."""
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*map(as_list, axes.values()))]
-
-
-def as_list(value: Any) -> list[Any]:
-    return list(value) if _is_list(value) else [value]
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    def at(self, point: dict[str, Value]) -> Scenario:
+        return self.build(**{name: self.values[name][value] for name, value in point.items() if name != "horizon"})
 
 
 def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
@@ -75,29 +64,34 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
     for key in given.keys() - defaults.keys():
         source = "Zipf demand" if kind == "zipf" else f"a given {kind}"
         raise InputError(f"{key} has no effect with {source}. Leave it out.")
-    axes = {key: _axis(key, value) for key, value in (defaults | given).items()}
-
+    given = defaults | given
     if kind == "log":
         log = data if isinstance(data, Log) else read_log(data)
-        axes["period"] = default_period(log) if axes["period"] is None else axes["period"]
+        given["period"] = default_period(log) if given["period"] is None else given["period"]
+    axes: Axes = {}
+    values: dict[str, dict[Value, Any]] = {}
+    for key, value in given.items():
+        axes[key], values[key] = _axis(key, value)
+
+    if kind == "log":
         sources = {"log": _mark(log.sizes, log.files, log.counts, log.times)}
-        scenarios, files = Scenarios(axes, sources, log.scenario, log), log.objects
+        scenarios, files = Scenarios(axes, values, sources, log.scenario, log), log.objects
     elif kind == "scenario":
-        named = _named(data)
+        named = values["scenario"] = _named(data)
         axes["scenario"] = next(iter(named)) if isinstance(data, Scenario) else list(named)
         sources = {f"scenario {name!r}": _scenario_mark(s) for name, s in named.items()}
-        scenarios, files = Scenarios(axes, sources, lambda scenario: named[scenario]), 0
+        scenarios, files = Scenarios(axes, values, sources, lambda scenario: scenario), 0
     elif kind == "popularity":
         if own_sizes is None:
             raise InputError("popularity is set without sizes. Give a size for each file.")
         own = (checks.numbers("sizes", own_sizes), checks.numbers("popularity", data))
-        scenarios = Scenarios(axes, {"catalogue": _mark(*own)}, lambda **at: Scenario(*own, **_built(at)))
+        scenarios = Scenarios(axes, values, {"catalogue": _mark(*own)}, lambda **at: Scenario(*own, **_with_users(at)))
         files = np.size(data)
     else:
-        scenarios = Scenarios(axes, {}, lambda **at: Scenario.zipf(**_built(at)))
-        files = max(checks.whole("files", value, 1, checks.MAX_FILES) for value in as_list(axes["files"]))
+        scenarios = Scenarios(axes, values, {}, lambda **at: Scenario.zipf(**_with_users(at)))
+        files = max(checks.whole("files", value, 1, checks.MAX_FILES) for value in values["files"])
 
-    points = math.prod(len(as_list(values)) for values in axes.values())
+    points = math.prod(map(len, values.values()))
     if points > MAX_POINTS or points * files > MAX_FILES_IN_ALL:
         raise InputError(
             f"The grid has {points:,} scenarios of up to {files:,} files. The limits are {MAX_POINTS:,} scenarios "
@@ -106,21 +100,26 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
     return scenarios
 
 
-def _axis(key: str, value: Any) -> Any:
-    """One setting in its stored form: a number or text, or a list of those without repeats."""
-    if key != "sizes" and _is_list(value) and len(value) > MAX_POINTS:
-        raise InputError(f"{key} has {len(value):,} values, and the limit is {MAX_POINTS:,}. Split the sweep.")
+def _axis(key: str, given: Any) -> tuple[Value | list[Value], dict[Value, Any]]:
+    """One setting as it is stored (a number or text, or a list of those), and what each stored value stands for."""
+    if key != "sizes" and is_list(given) and len(given) > MAX_POINTS:
+        raise InputError(f"{key} has {len(given):,} values, and the limit is {MAX_POINTS:,}. Split the sweep.")
+    several = is_list(given)
+    values: dict[Value, Any] = {}
     if key == "sizes":  # One pattern is itself a list.
-        several = isinstance(value, list | tuple) and all(isinstance(item, list | tuple) for item in value)
-        values = [spell(checks.numbers(key, pattern)) for pattern in (value if several else [value])]
+        several = several and all(map(is_list, given))
+        patterns = [checks.numbers(key, pattern) for pattern in (given if several else [given])]
+        values = {spell(pattern): np.atleast_1d(pattern) for pattern in patterns}
+    elif key in _PARTS:
+        for part in (part for item in as_list(given) for part in _parts(item, _PARTS[key])):
+            name = "none" if part is None else checks.text(key, repr(part))
+            if not alike(values.setdefault(name, part), part):
+                raise InputError(f"Two different values of {key} are spelt {name:.200}. Rename one of their classes.")
     else:
-        several, values = _is_list(value), as_list(value)
-        if key == "drift":
-            values = [repr(drift) if drift else "none" for item in values for drift in _drifts(item)]
-    values = list(dict.fromkeys(_scalar(key, item) for item in values))
+        values = {value: value for value in dict.fromkeys(_scalar(key, item) for item in as_list(given))}
     if not values:
         raise InputError(f"{key} is an empty list. Give at least one value.")
-    return values if several or len(values) > 1 else values[0]
+    return list(values) if several or len(values) > 1 else next(iter(values)), values
 
 
 def _scalar(key: str, value: Any) -> Any:
@@ -134,17 +133,15 @@ def _scalar(key: str, value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() and key in _WHOLE else value
 
 
-def _drifts(value: Any) -> list[Drift | None]:
-    if isinstance(value, Drift | None):
+def _parts(value: Any, kind: type[Part]) -> list[Part | None]:
+    if isinstance(value, kind) or value is None:
         return [value]
-    return [None] if str(value).lower() == "none" else spelling.expand(str(value), Drift)
+    return [None] if str(value).lower() == "none" else spelling.expand(str(value), kind)
 
 
-def _built(point: dict[str, Any]) -> dict[str, Any]:
-    """A point's stored values as the arguments of a Scenario."""
-    arguments = point | {"drift": _drifts(point["drift"])[0]}
-    if "sizes" in point:
-        arguments["sizes"] = [float(size) for size in point["sizes"].strip("(,)").split(",") if size]
+def _with_users(point: dict[str, Any]) -> dict[str, Any]:
+    """A point's values as the arguments of a Scenario."""
+    arguments = dict(point)
     if "mean_users" in point:
         mean = checks.number("mean_users", arguments.pop("mean_users"), 0.5, checks.MAX_USERS / 2)
         if mean % 0.5:
@@ -153,9 +150,9 @@ def _built(point: dict[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-def _named(scenarios: Any) -> dict[str, Scenario]:
+def _named(scenarios: Any) -> dict[Value, Scenario]:
     items = scenarios.items() if isinstance(scenarios, Mapping) else enumerate(as_list(scenarios))
-    named = {str(name): scenario for name, scenario in items}
+    named: dict[Value, Any] = {checks.text("A scenario's name", name): scenario for name, scenario in items}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
         raise InputError(f"scenario is {scenarios!r:.60}. Give a Scenario, or a list or dict of them.")
     return named

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxcache.errors import InputError
-from jaxcache.store import storage
-from jaxcache.sweeps.scenarios import as_list
+from jaxcache.store import formats, storage
+from jaxcache.sweeps.config import as_list
 
 MAX_BYTES = 16_000_000
 MAX_DEPTH = 4
@@ -32,7 +32,7 @@ def read_sweep_file(path: Path) -> dict[str, Any]:
     settings = {key.lower().replace("-", "_"): value for key, value in content.items()}
     if len(settings) < len(content):
         raise InputError(f"{path} sets one key twice, in different spellings. Keep one.")
-    storage.check_format(settings.pop("format", 1), path)
+    formats.check_format(settings.pop("format", 1), path)
     if not settings:
         raise InputError(f"{path} has no settings. Give at least one, such as skew = [0.2, 1.0].")
     if "log" in settings:

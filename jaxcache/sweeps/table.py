@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxcache.store import storage
-from jaxcache.sweeps.description import periods_of
-from jaxcache.sweeps.scenarios import points_of
+from jaxcache.sweeps.config import Config
 
+FORMAT = 1  # Of the Dataset, and so of results.nc.
 CURVES = ("reward", "cost", "traffic", "regret", "sampling_regret", "switching_regret", "hits", "total_requests")
+# Each variable's dimensions within one run. A variable that a chunk lacks is NaN there.
+VARIABLES: dict[str, tuple[str, ...]] = {"efficiency": ()} | dict.fromkeys(CURVES, ("checkpoint",))
 
 
 class Chunk(NamedTuple):
@@ -22,38 +23,59 @@ class Chunk(NamedTuple):
     values: dict[str, np.ndarray]  # [lanes, settings, ...]
 
 
-def point_names(config: dict[str, Any]) -> list[str]:
-    def name(point: dict[str, Any]) -> str:
-        return json.dumps({key: float(v) if isinstance(v, int) else v for key, v in point.items()}, sort_keys=True)
-
-    return [name(point) for point in points_of(config["axes"])]
-
-
 class Table:
-    """Arrays of [points, policies, experiments, ...], with NaN for the runs that are not done."""
+    """Arrays of [points, policies, experiments, ...], with NaN for the runs that are not done or are left out."""
 
-    def __init__(self, config: dict[str, Any]) -> None:
+    def __init__(self, config: Config) -> None:
         self.config = config
-        self.points = {name: index for index, name in enumerate(point_names(config))}
-        self.policies = {entry["policy"]: index for index, entry in enumerate(config["policies"])}
-        self.periods = np.array([periods_of(config, point["horizon"]) for point in config["points"]])
-        shape = (len(self.points), len(self.policies), config["experiments"])
-        self.done = np.zeros(shape, bool)
-        self.values = {"efficiency": np.full(shape, np.nan)}
-        for name in CURVES:
-            exact = config["x64"] or name in ("hits", "total_requests")
-            self.values[name] = np.full((*shape, self.periods.shape[1]), np.nan, np.float64 if exact else np.float32)
+        self.points = {name: index for index, name in enumerate(config.point_names())}
+        self.policies = {entry.policy: index for index, entry in enumerate(config.policies)}
+        count = len(config.checkpoints) if isinstance(config.checkpoints, list) else config.checkpoints
+        self.periods = np.array([_stretched(config.periods(point), 0, count) for point in range(len(config.points))])
+        self.stored = np.zeros((len(self.points), len(self.policies), config.experiments), bool)
+        self.left_out = np.zeros_like(self.stored)
+        for each in config.left_out:
+            self.left_out[[point.feedback == each.feedback for point in config.points], self.policies[each.policy]] = 1
+        self.values: dict[str, np.ndarray] = {}
+        for name in ("efficiency", *CURVES):
+            self._make_space(name, (count,) * len(VARIABLES[name]))
+
+    @property
+    def done(self) -> np.ndarray:
+        """[points, policies, experiments] the runs that need no more work."""
+        return self.stored | self.left_out
+
+    def covers(self, chunk: Chunk) -> bool:
+        named = all(name in self.points for name in chunk.points) and self.policies.keys() >= set(chunk.policies)
+        return named and max(chunk.experiments) < self.config.experiments
+
+    def cells(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """An index that gives [lanes, settings, ...]."""
+        points = np.array([self.points[name] for name in chunk.points])[:, None]
+        return points, np.array([self.policies[name] for name in chunk.policies]), np.array(chunk.experiments)[:, None]
 
     def add(self, chunk: Chunk) -> None:
-        points = np.array([self.points[name] for name in chunk.points])[:, None]
-        cells = (points, [self.policies[name] for name in chunk.policies], np.array(chunk.experiments)[:, None])
-        for name, values in self.values.items():
-            values[cells] = chunk.values[name]
-        self.done[cells] = True
+        cells = self.cells(chunk)
+        for name, dims in VARIABLES.items():
+            if (values := chunk.values.get(name)) is not None:
+                if "checkpoint" in dims:
+                    values = _stretched(values, 2 + dims.index("checkpoint"), self.periods.shape[1])
+                self._make_space(name, values.shape[2:])
+                self.values[name][(*cells, *map(slice, values.shape[2:]))] = values
+        self.stored[cells] = True
+
+    def _make_space(self, name: str, shape: tuple[int, ...]) -> None:
+        """Let a variable hold `shape` for each run."""
+        if name not in self.values:
+            exact = self.config.x64 or name in ("efficiency", "hits", "total_requests")
+            self.values[name] = np.full(self.stored.shape + shape, np.nan, np.float64 if exact else np.float32)
+        more = [(0, max(size - had, 0)) for size, had in zip(shape, self.values[name].shape[3:], strict=True)]
+        if np.any(more):
+            self.values[name] = np.pad(self.values[name], [(0, 0)] * 3 + more, constant_values=np.nan)
 
     def dataset(self) -> xr.Dataset:
         config = self.config
-        axes = {name: values for name, values in config["axes"].items() if isinstance(values, list)}
+        axes = {name: values for name, values in config.axes.items() if isinstance(values, list)}
         grid = tuple(map(len, axes.values()))
 
         def by_point(values: Any, *more: str) -> tuple[tuple[str, ...], np.ndarray]:
@@ -63,22 +85,26 @@ class Table:
             kept = array[tuple(0 if axis in flat else slice(None) for axis in range(len(grid)))]
             return (*(name for axis, name in enumerate(axes) if axis not in flat), *more), kept
 
-        coords: dict[str, Any] = {name: by_point([p[name] for p in config["points"]]) for name in config["points"][0]}
-        coords |= {name: _labels(values) for name, values in config["axes"].items() if values is not None}
+        coords: dict[str, Any] = {n: by_point([getattr(p, n) for p in config.points]) for n in vars(config.points[0])}
+        coords |= {name: _labels(values) for name, values in config.axes.items() if values is not None}
         coords["policy"] = list(self.policies)
-        coords |= {name: ("policy", [entry[name] for entry in config["policies"]]) for name in ("label", "learner")}
-        for name in dict.fromkeys(name for entry in config["policies"] for name in entry["parameters"]):
-            values = [entry["parameters"].get(name, np.nan) for entry in config["policies"]]
-            coords[f"policy.{name}"] = ("policy", values)
-        coords |= {"experiment": np.arange(config["experiments"]), "t": by_point(self.periods, "checkpoint")}
+        coords["label"] = ("policy", [entry.label for entry in config.policies])
+        coords["learner"] = ("policy", [entry.learner for entry in config.policies])
+        for name in dict.fromkeys(name for entry in config.policies for name in entry.parameters):
+            coords[f"policy.{name}"] = ("policy", [entry.parameters.get(name, np.nan) for entry in config.policies])
+        coords |= {"experiment": np.arange(config.experiments), "t": by_point(self.periods, "checkpoint")}
 
-        dims = (*axes, "policy", "experiment", "checkpoint")
         variables = {
-            name: (dims[: len(grid) + values.ndim - 1], values.reshape(grid + values.shape[1:]))
+            name: ((*axes, "policy", "experiment", *VARIABLES[name]), values.reshape(grid + values.shape[1:]))
             for name, values in self.values.items()
         }
-        attrs = {"format": storage.FORMAT, "config": json.dumps(config), "finished": int(self.done.all())}
+        attrs = {"format": FORMAT, "config": json.dumps(config.as_json()), "finished": int(self.done.all())}
         return xr.Dataset(variables, coords, attrs)
+
+
+def _stretched(values: np.ndarray, axis: int, count: int) -> np.ndarray:
+    """A horizon with fewer periods than there are checkpoints repeats its last."""
+    return values.take(np.arange(count), axis, mode="clip")
 
 
 def _labels(values: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
 from jaxcache.running import batch
 from jaxcache.running.rollout import check_run
-from jaxcache.store import storage
+from jaxcache.store import formats
 from jaxcache.tuning import verdict
 from jaxcache.tuning.axes import Axis, Names, tunable_axes, with_values
 from jaxcache.tuning.objective import EXPERIMENTS, Method, Scenarios, as_list, check_estimator, check_method
@@ -82,7 +82,7 @@ def tune(
         "final_experiments": final_experiments,
         "survey": bool(survey),
         "seed": seed,
-        "versions": storage.versions(),
+        "versions": formats.versions(),
     }
 
     trials = Trials(cases, metric, seed, experiments, _settings_per_batch(starts, axes))

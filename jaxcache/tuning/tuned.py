@@ -10,7 +10,7 @@ from typing import Any
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
 from jaxcache.parts import spelling
-from jaxcache.store import storage
+from jaxcache.store import formats, storage
 from jaxcache.tuning.search import Visit
 from jaxcache.tuning.verdict import Estimate, Point
 
@@ -63,7 +63,7 @@ class Tuned:
 
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        storage.write_json(folder / TUNED, _plain(vars(self)))
+        formats.write_json(folder / TUNED, _plain(vars(self)))
         table = csv.writer(text := io.StringIO(), lineterminator="\n")
         table.writerow(["start", "step", "phase", self.metric, *self.setup["parameters"]])
         table.writerows([*visit[:-1], *visit.parameters.values()] for visit in self.history)
@@ -74,7 +74,7 @@ class Tuned:
     def load(cls, path: str | os.PathLike[str]) -> "Tuned":
         """Open a tuned.json, or the one in a folder. A policy of your own must be defined or imported first."""
         file = Path(path) / TUNED if Path(path).is_dir() else Path(path)
-        stored = storage.read_json(file)
+        stored = formats.read_json(file)
         try:
             fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
             fields |= {name: spelling.parse(stored[name], Policy) for name in ("policy", "start")}
