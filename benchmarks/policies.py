@@ -55,7 +55,7 @@ def main(logs: tuple[tuple[Path, str], ...] = (), experiments: int = 32, out: Pa
 
     def sweep(name: str, **settings: Any) -> xr.Dataset:
         settings = {"experiments": experiments, "checkpoints": 1, "baseline": "Greedy()"} | settings
-        return jc.sweep(**settings, out=out / style.file_name(name), progress=False)
+        return jc.sweep(**settings, out=out / style.file_name(name), progress=False)  # type: ignore[arg-type]
 
     compare(sweep, logs)
     losses(sweep)

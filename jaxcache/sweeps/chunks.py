@@ -69,7 +69,7 @@ def _read(path: Path) -> tuple[Stored, dict[str, Any] | None]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:  # Reading a member whole tests its checksum.
         arrays = {name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()}
     formats.check_format(found := int(arrays["format"]), path, FORMAT)
-    origin = json.loads(arrays["origin"].tobytes()) if found > 1 else {"variables": _FORMAT_1.split()}
+    origin: Any = json.loads(arrays["origin"].tobytes()) if found > 1 else {"variables": _FORMAT_1.split()}
     chunk = Chunk(**json.loads(arrays["cells"].tobytes()), values={name: arrays[name] for name in origin["variables"]})
     return Stored(path, digest(content), chunk, Stamp(*origin["stamp"]) if found > 1 else None), origin.get("terms")
 

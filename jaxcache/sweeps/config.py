@@ -73,8 +73,9 @@ class Config:
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """Raises KeyError, TypeError or ValueError unless `stored` is what `as_json` gives."""
         kinds = {"policies": PolicyEntry, "points": Point, "left_out": LeftOut}
-        lists = {name: [kind(**each) for each in stored[name]] for name, kind in kinds.items() if name in stored}
-        config = cls(**{name: value for name, value in stored.items() if name != "format"} | lists)
+        fields = {name: value for name, value in stored.items() if name != "format"}
+        fields.update({name: [kind(**each) for each in stored[name]] for name, kind in kinds.items() if name in stored})
+        config = cls(**fields)
         types = {"axes": dict, "experiments": int, "seed": int, "x64": bool, "sources": dict, "versions": list}
         for name in (name for name, kind in types.items() if not isinstance(stored[name], kind)):
             raise ValueError(f"{name} is {stored[name]!r:.60}")

@@ -53,9 +53,8 @@ class Stamps:
             return ""
         horizon = sweep.config.points[point].horizon
         if (kind := (scenario.kind, own.kind, horizon)) not in self._programs:
-            texts = list(
-                _texts(_trace(sweep.scenarios[point], sweep.policies[policy], sweep.measure.baseline, horizon))
-            )
+            program = _trace(sweep.scenarios[point], sweep.policies[policy], sweep.measure.baseline, horizon)
+            texts = list(_texts(program))
             self._programs[kind] = OPAQUE if {"pure_callback", "io_callback"} & set(texts) else digest(*texts)
         return self._programs[kind]
 

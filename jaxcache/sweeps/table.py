@@ -61,7 +61,8 @@ class Table:
                 if "checkpoint" in dims:
                     values = _stretched(values, 2 + dims.index("checkpoint"), self.periods.shape[1])
                 self._make_space(name, values.shape[2:])
-                self.values[name][(*cells, *map(slice, values.shape[2:]))] = values
+                within: tuple = tuple(map(slice, values.shape[2:]))
+                self.values[name][cells + within] = values
         self.stored[cells] = True
 
     def _make_space(self, name: str, shape: tuple[int, ...]) -> None:
