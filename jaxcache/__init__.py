@@ -24,6 +24,7 @@ from jaxcache.version import __version__
 if TYPE_CHECKING:
     from jaxcache import plots, theory, tuning
     from jaxcache.analysis.summary import summarize
+    from jaxcache.analysis.tables import to_latex, to_markdown
     from jaxcache.live.controller import Controller
     from jaxcache.logs import Log, read_log
     from jaxcache.sweeps.api import replay, sweep
@@ -43,6 +44,8 @@ _LAZY = {
     "summarize": "analysis.summary",
     "sweep": "sweeps.api",
     "theory": "theory",
+    "to_latex": "analysis.tables",
+    "to_markdown": "analysis.tables",
     "tune": "tuning.tune",
     "tuning": "tuning",
 }
@@ -96,6 +99,8 @@ __all__ = [
     "summarize",
     "sweep",
     "theory",
+    "to_latex",
+    "to_markdown",
     "tune",
     "tuning",
 ]

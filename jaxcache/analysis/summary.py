@@ -1,73 +1,73 @@
 """A row for each scenario and policy setting, with 95% intervals and paired differences."""
 
 import json
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcache.errors import unknown
-from jaxcache.intervals import mean_and_ci95
+from jaxcache.analysis import labels
+from jaxcache.analysis.dataset import TOTALS, Results, as_dataset, scenario_axes
+from jaxcache.analysis.measures import (
+    as_rows,
+    changes_with_time,
+    early_end,
+    final,
+    less_policy,
+    reference,
+    with_interval,
+)
 
-_FIRST = ("policy", "files", "capacity", "max_users", "skew", "cost_weight", "layout", "horizon", "experiments", "seed")
+_MEASURES = (
+    *("efficiency", "regret", "difference", "sampling_regret", "switching_regret"),
+    *("byte_hit_ratio", "object_hit_ratio", "bytes_loaded"),
+)
+_FIRST = (
+    *("policy", "files", "capacity", "max_users", "skew", "cost_weight", "layout", "horizon", "experiments", "seed"),
+    *("efficiency", "efficiency_ci95", "regret", "regret_ci95", "baseline", "against"),
+)
 
 
-def with_interval(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """The mean over experiments, and its interval's half-width."""
-    return xr.apply_ufunc(mean_and_ci95, values, input_core_dims=[["experiment"]], output_core_dims=[[], []])
+def summarize(results: Results, against: str | None = None) -> pd.DataFrame:
+    """The table of summary.csv, for a sweep's results, a selection from them, a `Result` or a dict of those by label.
 
-
-def summarize(results: xr.Dataset, against: str | None = None) -> pd.DataFrame:
-    """The table of summary.csv, for all of a sweep's results or a selection.
-
+    Every measure is taken at period `t`, the last checkpoint that is selected.
     `difference` is the paired difference in efficiency from the policy `against` (a spelling or a label).
     By default that is each scenario's best policy that is not told the demand.
     """
-    results = results if "policy" in results.dims else results.expand_dims("policy")
-    final = results.isel(checkpoint=-1).drop_vars("t")
-    reference = _reference(final, against)
-    measures = {
-        "efficiency": final.efficiency,
-        "regret": final.regret,
-        "difference": final.efficiency - final.efficiency.isel(policy=reference, drop=True).reset_coords(drop=True),
-        "sampling_regret": final.sampling_regret,
-        "switching_regret": final.switching_regret,
-        "byte_hit_ratio": final.reward / final.traffic,
-        "object_hit_ratio": final.hits / final.total_requests.where(final.total_requests > 0),
-        "bytes_loaded": final.cost,
-    }
-    table = final.drop_dims("experiment")
-    table["experiments"] = final.efficiency.count("experiment")
-    for name, values in measures.items():
-        table[name], table[f"{name}_ci95"] = (part.variable for part in with_interval(values))
-    table["against"] = (reference.dims, final.policy.values[reference.values])
-    frame = table.to_dataframe([dim for dim in final.efficiency.dims if dim != "experiment"]).reset_index()  # type: ignore[arg-type]
+    results = as_dataset(results)
+    index, efficiency = reference(results, against), final(results, "efficiency")
+    columns = {"experiments": efficiency.count("experiment"), "against": index.copy(data=results.policy.values[index])}
+    for name in dict.fromkeys([*_MEASURES, *_added(results)]):
+        values = less_policy(efficiency, index) if name == "difference" else final(results, name)
+        columns[name], columns[f"{name}_ci95"] = with_interval(values)
+    cells = set(efficiency.dims) - {"experiment"}
+    columns |= {str(name): values for name, values in results.data_vars.items() if set(values.dims) <= cells}
 
-    frame = frame.rename(columns={"capacity": "capacity_given", "cache_size": "capacity"})
-    frame["seed"] = json.loads(results.attrs["config"])["seed"]
-    if (frame.capacity % 1 == 0).all():
+    frame = as_rows(results, columns).rename(columns={"capacity": "capacity_given", "cache_size": "capacity"})
+    if "config" in results.attrs:
+        frame["seed"] = json.loads(results.attrs["config"])["seed"]
+    if "capacity" in frame and (frame.capacity % 1 == 0).all():
         frame["capacity"] = frame.capacity.astype(np.int64)
-    order = [*_FIRST, "efficiency", "efficiency_ci95", "regret", "regret_ci95", "baseline", "against"]
-    order += [column for name in measures for column in (name, f"{name}_ci95")]
-    return frame[list(dict.fromkeys([*order, *frame.columns]))]
+    order = dict.fromkeys([*_FIRST, *columns, *frame.columns.drop("t"), "t"])
+    frame = frame[[name for name in order if name in frame]]
+    frame.attrs["axes"] = scenario_axes(results)
+    return frame
 
 
-def _reference(final: xr.Dataset, against: str | None) -> xr.DataArray:
-    """The index of the policy that differences are taken from, in each scenario."""
-    names = [str(name) for name in final.policy.values]
-    if against is None:
-        mean = with_interval(final.efficiency)[0].fillna(-np.inf).clip(min=-1e9)
-        return xr.DataArray((mean + 1e10 * final.learner).variable).argmax("policy")  # type: ignore[return-value]
-    known = {str(label): index for index, label in enumerate(np.atleast_1d(final.label))}
-    known |= {name: index for index, name in enumerate(names)}
-    if str(against) not in known:
-        raise unknown("policy", against, known)
-    return xr.DataArray(known[str(against)])
+def _added(results: xr.Dataset) -> list[str]:
+    """The further variables that have one number for each run, at the period where the others are taken."""
+    dims, early = {*results.efficiency.dims, "checkpoint"}, early_end(results)
+    return [
+        str(name)
+        for name, values in results.data_vars.items()
+        if name not in TOTALS and values.dtype.kind in "biuf" and {"experiment"} <= set(values.dims) <= dims
+        if not early or changes_with_time(results, str(name))
+    ]
 
 
 def as_csv(summary: pd.DataFrame) -> str:
-    def text_only(cell: Any) -> Any:
+    def text_only(cell: object) -> object:
         """Spreadsheets would run a cell that starts like a formula."""
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
@@ -75,24 +75,28 @@ def as_csv(summary: pd.DataFrame) -> str:
 
 
 def as_text(summary: pd.DataFrame, most: int = 60) -> str:
-    """The table for a terminal, in percent."""
-    axes = ["scenario", "period", *_FIRST[1:8], "sizes", "drift", "feedback"]
-    if replay := "period" in summary:
-        axes = [name for name in axes if name not in ("max_users", "horizon")]
-    shown = summary[[name for name in axes if name in summary and summary[name].nunique() > 1]].copy()
+    """What `summarize` gave, for a terminal and in percent. A dash stands for a number that there is not."""
+    axes = summary.attrs["axes"]
+    if "capacity" in summary and summary.capacity.nunique() > 1:  # A share of the content varies with other axes.
+        axes = list(dict.fromkeys([*axes, "capacity"]))
+    shown = summary[axes].copy()
+
+    def column(name: str, form: str, scale: int = 1) -> list[str]:
+        return ["-" if np.isnan(value) else f"{scale * value:{form}}" for value in summary[name]]
 
     def percent(name: str) -> list[str]:
-        pairs = zip(100 * summary[name], 100 * summary[f"{name}_ci95"], strict=True)
-        return [f"{mean:7.2f}" + ("" if np.isnan(half) else f" ± {half:4.2f}") for mean, half in pairs]
+        pairs = zip(column(name, "7.2f", 100), column(f"{name}_ci95", "4.2f", 100), strict=True)
+        return [mean if half == "-" else f"{mean} ± {half}" for mean, half in pairs]
 
-    labels = [" ".join(label.split())[:70] for label in summary.label]
-    width = max(map(len, [*labels, "policy"]))
-    shown["policy".ljust(width)] = [label.ljust(width) for label in labels]
+    names = [labels.shown(label)[:70] for label in summary.label]
+    width = max(map(len, [*names, "policy"]))
+    shown["policy".ljust(width)] = [name.ljust(width) for name in names]
     shown["efficiency %"], shown["vs best learner"] = percent("efficiency"), percent("difference")
-    if replay:
-        shown["byte hits %"], shown["object hits %"] = (100 * summary[f"{k}_hit_ratio"] for k in ("byte", "object"))
-        shown["bytes loaded"] = [f"{value:,.0f}" for value in summary.bytes_loaded]
+    if "period" in summary:  # A replay.
+        for kind in ("byte", "object"):
+            shown[f"{kind} hits %"] = column(f"{kind}_hit_ratio", ".2f", 100)
+        shown["bytes loaded"] = column("bytes_loaded", ",.0f")
     else:
-        shown["regret"] = [f"{value:,.0f}" for value in summary.regret]
+        shown["regret"] = column("regret", ",.0f")
     more = f"\n... and {len(shown) - most:,} more rows" if len(shown) > most else ""
     return shown.head(most).to_string(index=False, float_format=lambda value: f"{value:.4g}") + more

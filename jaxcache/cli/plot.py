@@ -1,11 +1,15 @@
 """`jaxcache plot`."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 
+import matplotlib.style
 import tyro
 
+from jaxcache.errors import InputError, unknown
 from jaxcache.paper import report
+from jaxcache.plots import paper_style
 from jaxcache.plots.overview import save_overview
 from jaxcache.sweeps import folder
 
@@ -16,8 +20,32 @@ class Plot:
 
     results: tyro.conf.Positional[Path]
     """The folder that --out named."""
+    style: str | None = None
+    """`paper` for figures to print, or one of matplotlib's styles, or a style file."""
+    columns: int | None = None
+    """With --style paper, how many columns of a page a figure spans: 1 unless set, or 2."""
 
     def run(self) -> None:
+        with self._styled():
+            self._draw()
+
+    def _styled(self) -> contextlib.AbstractContextManager:
+        if self.style == "paper":
+            return paper_style(1 if self.columns is None else self.columns)
+        if self.columns is not None:
+            raise InputError("--columns sets the width of a paper's figure. Add --style paper.")
+        if self.style is None:
+            return contextlib.nullcontext()
+        if self.style in (named := ["default", *matplotlib.style.available]):
+            return matplotlib.style.context(self.style)
+        if not Path(self.style).is_file():
+            raise unknown("style or style file", self.style, ["paper", *named])
+        try:
+            return matplotlib.style.context(matplotlib.rc_params_from_file(self.style, use_default_template=False))
+        except UnicodeDecodeError:
+            raise InputError(f"{self.style} is not a style file. Give a text file in UTF-8.") from None
+
+    def _draw(self) -> None:
         if paper := report.stored(self.results):
             written = report.draw(paper, self.results)
             print(report.write_report(paper, self.results))

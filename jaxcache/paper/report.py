@@ -5,7 +5,6 @@ from pathlib import Path
 
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxcache.paper import grids
 from jaxcache.paper.claims import NEAR, Claims, claims
@@ -43,14 +42,23 @@ def draw(results: Stored, folder: Path) -> list[Path]:
     """Each figure that has results, with a panel for each layout. Returns the paths, without suffixes."""
     written = []
     for number, (name, total) in _FIGURES.items():
-        panels = {layout: sweeps[name] for layout, sweeps in results.items() if name in sweeps}
+        panels = {
+            layout: sweeps[name]
+            for layout, sweeps in results.items()
+            if name in sweeps and sweeps[name].efficiency.count()
+        }
         if not panels:
             continue
-        figure = Figure((2.6 + 4 * len(panels), 3.8), layout="constrained")
-        row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+        figure = style.hidden_figure((2.6 + 4 * len(panels), 3.8))
+        shape = (1, len(panels))
+        if figure.get_figwidth() < 2.5 * len(panels):  # One column of a page has no room for two panels abreast.
+            shape = shape[::-1]
+            figure.set_figheight(0.8 * len(panels) * figure.get_figheight())
+        row = figure.subplots(*shape, sharey=True, squeeze=False).ravel()
         for ax, (layout, sweep) in zip(row, panels.items(), strict=True):
             _panel(ax, sweep, name, total)
-            ax.set_title(f"Figure {number}, {layout} layout", fontsize="medium", loc="left")
+            title = f"{layout.title()} layout" if style.for_paper() else f"Figure {number}, {layout} layout"
+            ax.set_title(title, fontsize="medium", loc="left")
             ax.label_outer()
             if ax is not row[-1] and (legend := ax.get_legend()):
                 legend.remove()
@@ -64,7 +72,9 @@ def _panel(ax: Axes, sweep: xr.Dataset, name: str, total: str | None) -> None:
         lines(sweep, name, ax=ax)
         ax.axhline(0, color="0.5", lw=0.8, zorder=0)
         return
-    over_time(sweep.drop_sel(policy=grids.INFORMED), total, ax=ax)
+    learners = sweep.drop_sel(policy=grids.INFORMED)
+    if learners.efficiency.count():
+        over_time(learners, total, ax=ax)
     if total != "sampling_regret":  # CUCB would flatten all the others.
         ax.set_yscale("log")
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxcache.analysis.summary import with_interval
+from jaxcache.analysis.measures import with_interval
 
 HOLDS, UNCLEAR, FAILS = VERDICTS = ("holds", "unclear", "fails")
 

@@ -21,4 +21,5 @@ def cache_contents(result: Result, experiment: int = 0, *, ax: Axes | None = Non
         cached.T.astype(np.float32), aspect="auto", cmap="Blues", vmin=0, vmax=1, extent=(0, periods, files + 0.5, 0.5)
     )
     ax.set(xlabel="Period t", ylabel="File (dark while cached)")
+    ax.grid(False)
     return ax

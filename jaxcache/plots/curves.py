@@ -1,4 +1,4 @@
-"""Plots of a sweep's results. Each takes a Dataset, or a selection from one, and returns its axes."""
+"""Plots of means over experiments. Each takes what `summarize` takes, and returns its axes."""
 
 import re
 from typing import Any
@@ -9,106 +9,95 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
-from jaxcache.analysis.summary import summarize, with_interval
+from jaxcache.analysis import labels, measures
+from jaxcache.analysis.dataset import Results, as_dataset, scenario_axes
 from jaxcache.errors import InputError, unknown
 from jaxcache.plots import style
 
-_NAMES = {
-    "skew": "Skew ρ",
-    "files": "Files F",
-    "capacity": "Capacity M",
-    "max_users": "Most users U",
-    "mean_users": "Mean users Ū",
-    "cost_weight": "Cost weight w",
-    "horizon": "Horizon N",
-    "policy.epsilon": "ε",
-    "policy.schedule.gamma": "γ",
-    "policy.schedule.periods": "Δ",
-}
-_SHARES = ("efficiency", "difference", "byte_hit_ratio", "object_hit_ratio")
+_LABEL_WIDTH = 48  # Letters in a line. Longer ones would squeeze the curves.
 
 
-def lines(results: xr.Dataset, x: str, y: str = "efficiency", *, ax: Axes | None = None) -> Axes:
-    """`y` against an axis of the sweep or a policy parameter (such as "policy.epsilon"), with 95% bands."""
-    ax, frame = style.axes(ax), _frame(results, [x], y)
+def lines(results: Results, x: str, y: str = "efficiency", *, ax: Axes | None = None) -> Axes:
+    """`y` against an axis of the sweep or a policy parameter (such as "policy.epsilon"), with 95% bands.
+
+    Here and in the other plots, `y` is one of `summarize`'s measures, or any variable of the Dataset.
+    """
+    results = as_dataset(results)
+    frame = _rows(results, measures.final(results, y), y, [x])
     places, ticks = _places(frame[x])
-    frame = frame.assign(place=frame[x].map(places)).sort_values("place", kind="stable")
-    series = list(frame.groupby(_series(results, frame, [x]), sort=False))
-    for (label, rows), look in zip(series, style.line_styles(rows.policy.iloc[0] for _, rows in series), strict=True):
-        ax.plot(rows.place, rows["mean"], label=style.plain(label), markersize=4, **look)
-        ax.fill_between(
-            rows.place, rows["mean"] - rows.half, rows["mean"] + rows.half, color=look["color"], alpha=0.2, lw=0
-        )
+    ax = style.axes(ax)
+    _draw(ax, frame.assign(place=frame[x].map(places)), _series(frame, x), y)
     values = np.array(sorted(places.values()))
-    if (
-        ticks is None
-        and values[0] > 0
-        and len(values) > 2
-        and values[-1] / values[0] >= 20
-        and np.median(values) < values[-1] / 4
-    ):
+    if ticks is not None:
+        ax.set_xticks(list(places.values()), ticks)
+    elif len(values) > 2 and 0 < 20 * values[0] <= values[-1] and np.median(values) < values[-1] / 4:
         ax.set_xscale("log")
         ax.xaxis.set_minor_locator(NullLocator())
         ax.set_xticks(values[:: -(-len(values) // 10)], [f"{value:g}" for value in values[:: -(-len(values) // 10)]])
-    elif ticks is not None:
-        ax.set_xticks(list(places.values()), ticks)
-    _finish(ax, _name(x), y)
+    ax.set(xlabel=_plain(labels.name(x)), ylabel=_plain(labels.final_name(results, y)))
     return ax
 
 
-def heat_map(results: xr.Dataset, x: str, y: str, value: str = "efficiency", *, ax: Axes | None = None) -> Axes:
+def heat_map(results: Results, x: str, y: str, value: str = "efficiency", *, ax: Axes | None = None) -> Axes:
     """`value` over two axes or policy parameters. Select one value of everything else first."""
-    ax, frame = style.axes(ax), _frame(results, [x, y], value)
+    results = as_dataset(results)
+    frame = _rows(results, measures.final(results, value), value, [x, y])
+    if x == y:
+        raise InputError(f"x and y are both {x!r}. Give two different axes.")
     if frame.duplicated([x, y]).any():
         raise InputError(f"More than {x} and {y} varies. Select the rest first, as in results.isel(policy=0).")
-    grid = frame.pivot(index=y, columns=x, values="mean").loc[list(_places(frame[y])[0]), list(_places(frame[x])[0])]
-    image = ax.imshow(grid, origin="lower", aspect="auto", cmap="cividis")
-    for set_ticks, labels in ((ax.set_xticks, grid.columns), (ax.set_yticks, grid.index)):
-        every = -(-len(labels) // 12)
-        set_ticks(range(0, len(labels), every), [_text(label) for label in labels[::every]])
-    for (row, column), mean in np.ndenumerate(grid.to_numpy() if grid.size <= 80 else []):
-        shade = "black" if np.asarray(image.norm(mean)) > 0.5 else "white"
-        ax.text(column, row, f"{mean:.3g}", ha="center", va="center", color=shade, fontsize="small")
-    ax.figure.colorbar(image, ax=ax, label=_name(value))
-    ax.set(xlabel=_name(x), ylabel=_name(y))
-    return ax
-
-
-def over_time(results: xr.Dataset, y: str = "regret", *, ax: Axes | None = None) -> Axes:
-    """Each policy's regret, or another running total, against time, in one scenario."""
-    ax, results = style.axes(ax), _one_scenario(results)
-    if y not in (totals := [str(name) for name in results.data_vars if "checkpoint" in results[name].dims]):
-        raise unknown("running total", y, totals)
-    mean, half = (part.transpose("policy", ...).values for part in with_interval(results[y]))
-    labels = np.atleast_1d(results.label)
-    for label, middle, width, look in zip(labels, mean, half, style.line_styles(results.policy.values), strict=True):
-        if np.isfinite(middle).any():
-            look["marker"] = "o" if len(middle) == 1 else None
-            ax.plot(results.t, middle, label=style.plain(label), **look)
-            ax.fill_between(results.t, middle - width, middle + width, color=look["color"], alpha=0.2, lw=0)
-    _finish(ax, "Period t", y)
-    return ax
-
-
-def bars(results: xr.Dataset, y: str = "efficiency", *, ax: Axes | None = None) -> Axes:
-    """Each policy's `y` in one scenario, with its 95% interval."""
-    ax, frame = style.axes(ax), _frame(_one_scenario(results), [], y)
-    drawn = ax.barh(
-        range(len(frame)), frame["mean"], xerr=frame.half.fillna(0), color=list(map(style.colour, frame.policy))
+    grid = frame.pivot(index=y, columns=x, values="mean").reindex(
+        index=list(_places(frame[y])[0]), columns=list(_places(frame[x])[0])
     )
-    ax.bar_label(drawn, [f"{mean:.3g}" for mean in frame["mean"]], padding=3, fontsize="small")
-    ax.set_yticks(range(len(frame)), [style.plain(label) for label in frame.label], fontsize="small")
+    ax = style.axes(ax)
+    image = ax.imshow(grid, origin="lower", aspect="auto", cmap=style.setting("image.cmap", "cividis"))
+    for set_ticks, names in ((ax.set_xticks, grid.columns), (ax.set_yticks, grid.index)):
+        every = -(-len(names) // 12)
+        set_ticks(range(0, len(names), every), [_plain(name) for name in names[::every]])
+    for (row, column), mean in np.ndenumerate(grid.to_numpy() if grid.size <= 80 else []):
+        if np.isfinite(mean):
+            shade = "black" if np.dot(image.to_rgba(mean)[:3], (0.3, 0.59, 0.11)) > 0.5 else "white"
+            ax.text(column, row, _short(mean), ha="center", va="center", color=shade, fontsize="small")
+    ax.figure.colorbar(image, ax=ax, label=_plain(labels.final_name(results, value)))
+    ax.set(xlabel=_plain(labels.name(x)), ylabel=_plain(labels.name(y)))
+    ax.grid(False)
+    return ax
+
+
+def over_time(results: Results, y: str = "regret", *, window: int | None = None, ax: Axes | None = None) -> Axes:
+    """Each policy's regret, efficiency, hit ratio or other measure against time, in one scenario.
+
+    Each point covers all periods so far, or the last `window` periods.
+    """
+    results, name = _one_scenario(results), labels.name(y)
+    if not measures.changes_with_time(results, y):
+        raise InputError(f"{y} has no checkpoint axis, so it does not change with time. Draw it with bars or lines.")
+    if window is not None:
+        results, lengths = measures.in_windows(results, window)
+        name += (
+            " added" * (y not in measures.SHARES) + f" in the last {labels.span(min(lengths), max(lengths))} periods"
+        )
+    frame = _rows(results, measures.measure(results, y), y, [])
+    ax = style.axes(ax)
+    marks = {"markevery": max(1, results.t.size // 8)} if style.for_paper() or results.t.size == 1 else {"marker": None}
+    _draw(ax, frame.assign(place=results.t.values[frame.checkpoint]), _series(frame, "checkpoint"), y, **marks)
+    ax.set(xlabel="Period t", ylabel=_plain(name))
+    return ax
+
+
+def bars(results: Results, y: str = "efficiency", *, ax: Axes | None = None) -> Axes:
+    """Each policy's `y` in one scenario, with its 95% interval."""
+    results = _one_scenario(results)
+    frame = _rows(results, measures.final(results, y), y, []).dropna(subset="mean")
+    ax, colours = style.axes(ax), [look["color"] for look in style.line_styles(frame.policy)]
+    drawn = ax.barh(range(len(frame)), frame["mean"], xerr=frame.half.fillna(0), color=colours)
+    ax.bar_label(drawn, list(map(_short, frame["mean"])), padding=3, fontsize="small")
+    ax.set_yticks(range(len(frame)), [style.plain(label, 36) for label in _series(frame, "")], fontsize="small")
     ax.invert_yaxis()
     ax.axvline(0, color="0.5", lw=0.8)
-    ax.margins(x=0.12)
-    ax.set_xlabel(_name(y))
+    ax.margins(x=0.15)
+    ax.set_xlabel(_plain(labels.final_name(results, y)))
     return ax
-
-
-def scenario_axes(results: xr.Dataset) -> list[str]:
-    return [
-        str(dim) for dim in results.efficiency.dims if dim not in ("policy", "experiment") and results.sizes[dim] > 1
-    ]
 
 
 def pattern(policy: str) -> str:
@@ -116,61 +105,76 @@ def pattern(policy: str) -> str:
     return re.sub(r"(?<![\w.])-?\d[\d.]*(e[-+]?\d+)?", "·", policy)
 
 
-def _one_scenario(results: xr.Dataset) -> xr.Dataset:
+def _one_scenario(given: Results) -> xr.Dataset:
+    results = as_dataset(given)
     if axes := scenario_axes(results):
         raise InputError(f"This plot shows one scenario, but {axes[0]} varies. Select one: results.isel({axes[0]}=0).")
-    results = results if "policy" in results.dims else results.expand_dims("policy")
     return results.squeeze([dim for dim in results.efficiency.dims if dim not in ("policy", "experiment")])
 
 
-def _frame(results: xr.Dataset, axes: list[str], y: str) -> pd.DataFrame:
-    frame = summarize(results)
-    frame["capacity"] = frame.get("capacity_given", frame.capacity)
-    for name in set(axes) - set(map(str, results.coords)):
-        raise unknown("axis", name, map(str, results.coords))
-    if f"{y}_ci95" not in frame:
-        raise unknown("measure", y, [name.removesuffix("_ci95") for name in frame.columns if name.endswith("_ci95")])
-    scale = 100 if y in _SHARES else 1
-    return frame.assign(mean=scale * frame[y], half=scale * frame[f"{y}_ci95"]).dropna(subset=axes)
+def _rows(results: xr.Dataset, values: xr.DataArray, name: str, drawn: list[str]) -> pd.DataFrame:
+    """A row for each mean that has a place on the `drawn` axes. `attrs` names the other axes that vary."""
+    mean, half = measures.with_interval(values * (100 if name in measures.SHARES else 1))
+    frame = measures.as_rows(results, {"mean": mean, "half": half})
+    known = list(frame.columns.drop(["mean", "half"]))
+    for axis in set(drawn) - set(known):
+        raise unknown("axis", axis, known)
+    frame = frame.dropna(subset=drawn)
+    if frame["mean"].isna().all():
+        raise InputError(f"No run in this selection has a value of {name}. Select others, or finish the sweep.")
+    # An axis is also drawn through a coordinate that follows it, as cache_size follows capacity.
+    covered = {"policy", *(results[axis].dims[0] for axis in drawn if _follows_one_axis(results[axis]))}
+    frame.attrs["axes"] = [dim for dim, size in mean.sizes.items() if size > 1 and dim not in covered]
+    return frame
 
 
-def _series(results: xr.Dataset, frame: pd.DataFrame, drawn: list[str]) -> pd.Series:
+def _follows_one_axis(values: xr.DataArray) -> bool:
+    return values.ndim == 1 and len(set(values.values)) == values.size
+
+
+def _series(frame: pd.DataFrame, drawn: str) -> pd.Series:
     """Each row's line: its policy, and its value on every axis that is not drawn."""
-    others, names = [axis for axis in scenario_axes(results) if axis not in drawn], frame.label
-    if drawn[0].startswith("policy."):
+    others, names = [axis for axis in frame.attrs["axes"] if axis != drawn], frame.label
+    if drawn.startswith("policy."):
         names = frame.policy.map(pattern)
-        parameters = [name for name in frame.columns if name.startswith("policy.") and name not in drawn]
+        parameters = [name for name in frame.columns if name.startswith("policy.") and name != drawn]
         others += [name for name in parameters if frame[name].groupby(names).nunique().max() > 1]
     elif frame.policy.nunique() > names.nunique():
         names = names + ": " + frame.policy
     for other in others:
-        names = names + [f", {_name(other)} = {_text(value)}" if pd.notna(value) else "" for value in frame[other]]
+        names = names + [f", {labels.name(other)} = {labels.shown(v)}" if pd.notna(v) else "" for v in frame[other]]
     return names
+
+
+def _draw(ax: Axes, frame: pd.DataFrame, series: pd.Series, y: str, **marks: Any) -> None:
+    """A line with a band for each series that has any mean."""
+    groups = [(label, rows) for label, rows in frame.groupby(series, sort=False) if rows["mean"].notna().any()]
+    for (label, rows), look in zip(groups, style.line_styles(rows.policy.iloc[0] for _, rows in groups), strict=True):
+        place, mean, half = rows.sort_values("place", kind="stable")[["place", "mean", "half"]].to_numpy(float).T
+        look = {"markersize": style.setting("lines.markersize", 4)} | look | marks
+        ax.plot(place, mean, label=style.plain(label, _LABEL_WIDTH), **look)
+        ax.fill_between(place, mean - half, mean + half, color=look["color"], alpha=0.2, lw=0)
+    style.grid(ax)
+    if y not in measures.SHARES and frame["mean"].abs().max() >= 1000:
+        ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+    if len(ax.lines) <= 20:
+        style.legend(ax)
 
 
 def _places(column: pd.Series) -> tuple[dict[Any, float], list[str] | None]:
     """Where each value of an axis goes, in rising order, and tick labels unless they are plain numbers."""
     values = list(dict.fromkeys(column))
-    if pd.api.types.is_numeric_dtype(column):
+    if column.dtype.kind in "iuf":
         return {value: float(value) for value in sorted(values)}, None
-    if all(re.fullmatch(r"[\d.]+%", value) for value in values):
+    if all(re.fullmatch(r"[\d.]+%", str(value)) for value in values):
         values.sort(key=lambda value: float(value[:-1]))
         return {value: float(value[:-1]) for value in values}, values
-    return {value: float(index) for index, value in enumerate(values)}, list(map(_text, values))
+    return {value: float(index) for index, value in enumerate(values)}, [style.plain(value, 20) for value in values]
 
 
-def _finish(ax: Axes, x_label: str, y: str) -> None:
-    ax.set(xlabel=x_label, ylabel=_name(y))
-    ax.grid(alpha=0.25)
-    if y not in _SHARES:
-        ax.yaxis.set_major_formatter(EngFormatter(sep=""))
-    if 0 < len(ax.lines) <= 20:
-        style.legend(ax)
+def _plain(words: object) -> str:
+    return style.plain(words, 36)
 
 
-def _name(key: str) -> str:
-    return _NAMES.get(key) or key.removeprefix("policy.").replace("_", " ").capitalize() + " (%)" * (key in _SHARES)
-
-
-def _text(value: Any) -> str:
-    return style.plain(f"{value:g}" if isinstance(value, float) else value)
+def _short(value: float) -> str:
+    return f"{value:.3g}" if abs(value) < 999.5 else EngFormatter(sep="")(float(f"{value:.3g}"))

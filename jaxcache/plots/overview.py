@@ -9,45 +9,57 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jaxcache.analysis.dataset import scenario_axes
 from jaxcache.errors import InputError
 from jaxcache.plots import style
-from jaxcache.plots.curves import bars, heat_map, lines, over_time, pattern, scenario_axes
+from jaxcache.plots.curves import bars, heat_map, lines, over_time, pattern
 
 _MOST_POLICIES = 20
 _MOST_HEAT_MAPS = 9
 
 
 def save_overview(results: xr.Dataset, folder: Path) -> list[Path]:
-    """Draw each axis in turn, with the others at their first values. Returns the paths, without suffixes."""
+    """Draw each axis in turn, with the others at the first scenario that has run. Returns paths without suffixes."""
     if not results.efficiency.count():
         raise InputError("No run of this sweep has finished, so there is nothing to draw. Run it first.")
-    title = json.loads(results.attrs["config"])["title"]
+    sweep_title = json.loads(results.attrs["config"])["title"]
     written: list[Path] = []
-    for name, shown, draw in _plots(results):
-        ax = draw(shown, ax=style.hidden_axes())
-        fixed = [axis for axis in [*scenario_axes(results), "policy"] if axis not in shown.dims]
-        notes = [f"{axis} = {shown[axis].item()}" if axis != "policy" else shown.label.item() for axis in fixed]
-        ax.set_title(style.plain(", ".join([title] * bool(title) + notes)), fontsize="medium", loc="left")
+    for name, subject, shown, draw in _plots(results):
+        if not shown.efficiency.count() or (name == "regret" and not shown.regret.count()):
+            continue
+        figure = style.hidden_figure()
+        ax = draw(shown, ax=figure.add_subplot())
+        notes = [] if "policy" in shown.dims else [shown.label.item()]
+        notes += [f"{axis} = {shown[axis].item()}" for axis in scenario_axes(results) if axis not in shown.dims]
+        if not style.for_paper():  # There a caption does this.
+            notes.insert(0, subject)
+            if sweep_title:
+                figure.supxlabel(style.plain(f"From the sweep: {sweep_title}"), x=0.01, ha="left", fontsize="small")
+        title = style.plain(", ".join(notes), int(11 * figure.get_figwidth()))
+        ax.set_title(title, fontsize=style.setting("axes.titlesize", "medium"), loc="left")
         written.append(folder / style.file_name(name))
-        style.save(ax.figure, written[-1])
+        style.save(figure, written[-1])
     return written
 
 
-def _plots(results: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, Callable]]:
+def _plots(results: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset, Callable]]:
+    """Each plot's file name, subject, selection and function."""
     axes = scenario_axes(results)
+    has_run = results.efficiency.notnull().any([dim for dim in results.efficiency.dims if dim not in axes])
+    first = dict(zip(axes, np.argwhere(has_run.values)[0], strict=True))
 
     def along(*kept: str) -> xr.Dataset:
-        return results.isel({axis: 0 for axis in axes if axis not in kept})
+        return results.isel({axis: first[axis] for axis in axes if axis not in kept})
 
     mean = along().efficiency.fillna(-1e9).mean("experiment").values.ravel()
     best = {"policy": np.sort(np.argsort(-mean, kind="stable")[:_MOST_POLICIES])}
-    yield "efficiency", along().isel(best), bars
-    yield "regret", along().isel(best), over_time
+    yield "efficiency", "Efficiency", along().isel(best), bars
+    yield "regret", "Regret over time", along().isel(best), over_time
     for axis in axes:
-        yield f"efficiency-by-{axis}", along(axis).isel(best), partial(lines, x=axis)
+        yield f"efficiency-by-{axis}", f"Efficiency against {axis}", along(axis).isel(best), partial(lines, x=axis)
     for index in best["policy"][:_MOST_HEAT_MAPS] if len(axes) > 1 else []:
         name = f"heat-map-{index + 1}-{results.label.values[index]}"
-        yield name, along(*axes[:2]).isel(policy=index), partial(heat_map, x=axes[0], y=axes[1])
+        yield name, "Efficiency", along(*axes[:2]).isel(policy=index), partial(heat_map, x=axes[0], y=axes[1])
 
     grids = defaultdict(list)
     for index, policy in enumerate(results.policy.values):
@@ -59,7 +71,9 @@ def _plots(results: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, Callable]]:
         for name in varied:
             members[name] += indices if np.unique(grid[name]).size > 2 else []
         if len(varied) == 2:
-            yield f"heat-map-of-grid-{number}", grid, partial(heat_map, x=varied[0], y=varied[1])
+            subject = f"Efficiency of {pattern(str(grid.policy.values[0]))}"
+            yield f"heat-map-of-grid-{number}", subject, grid, partial(heat_map, x=varied[0], y=varied[1])
     for name, indices in members.items():
         if indices:
-            yield f"efficiency-by-{name.removeprefix('policy.')}", along().isel(policy=indices), partial(lines, x=name)
+            short, shown = name.removeprefix("policy."), along().isel(policy=indices)
+            yield f"efficiency-by-{short}", f"Efficiency against {short}", shown, partial(lines, x=name)

@@ -2,10 +2,13 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.rcsetup import cycler
 
 from jaxcache.demand.zipf import fit_skew
 from jaxcache.logs.log import Log
 from jaxcache.plots import style
+
+_COLOURS = cycler(color=["#0072B2", "#D55E00"])
 
 
 def rank_frequency(log: Log, *, ax: Axes | None = None) -> Axes:
@@ -15,10 +18,11 @@ def rank_frequency(log: Log, *, ax: Axes | None = None) -> Axes:
     skew = fit_skew(frequencies)
     ranks = np.arange(1, log.objects + 1)
     fitted = log.requests * ranks**-skew / np.sum(ranks**-skew)
-    ax.loglog(ranks, frequencies, color="#0072B2", marker="." if log.objects < 100 else "", label="Log")
-    ax.loglog(ranks, fitted, "--", color="#D55E00", label=f"Zipf fit, ρ = {skew:.2f}")
+    first, second = (style.setting("axes.prop_cycle", _COLOURS).by_key().get("color", ["black"]) * 2)[:2]
+    ax.loglog(ranks, frequencies, color=first, marker="." if log.objects < 100 else "", label="Log")
+    ax.loglog(ranks, fitted, "--", color=second, label=f"Zipf fit, ρ = {skew:.2f}")
     ax.set(xlabel="Rank of object", ylabel="Requests")
     ax.set_title(f"{log.requests:,} requests for {log.objects:,} objects")
-    ax.grid(alpha=0.3)
+    style.grid(ax)
     ax.legend()
     return ax
