@@ -24,8 +24,10 @@ def as_dataset(results: Results) -> xr.Dataset:
         return _with_all_axes(results)
     if isinstance(results, Result):
         return _from_runs({results.policy or "Result": results})
-    if isinstance(results, Mapping) and results and all(isinstance(run, Result) for run in results.values()):
-        return _from_runs(results)
+    if isinstance(results, Mapping):
+        runs = {str(label): run for label, run in results.items() if isinstance(run, Result)}
+        if 0 < len(runs) == len(results):
+            return _from_runs(runs)
     if isinstance(results, str | os.PathLike):
         raise InputError(f"results is a path. Open it first: jc.load({os.fspath(results)!r}).")
     raise InputError(
@@ -56,7 +58,7 @@ def _with_all_axes(results: xr.Dataset) -> xr.Dataset:
 
 
 def _from_runs(runs: Mapping[str, Result]) -> xr.Dataset:
-    parts = [_from_run(str(label), run) for label, run in runs.items()]
+    parts = [_from_run(label, run) for label, run in runs.items()]
     if any(not np.array_equal(part.t, parts[0].t) for part in parts):
         raise InputError("The results have different checkpoints. Run them with the same horizon and checkpoints.")
     times = Counter(run.policy for run in runs.values())

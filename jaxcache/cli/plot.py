@@ -41,7 +41,7 @@ class Plot:
         if not Path(self.style).is_file():
             raise unknown("style or style file", self.style, ["paper", *named])
         try:
-            return matplotlib.style.context(matplotlib.rc_params_from_file(self.style, use_default_template=False))
+            return matplotlib.rc_context(matplotlib.rc_params_from_file(self.style, use_default_template=False))
         except UnicodeDecodeError:
             raise InputError(f"{self.style} is not a style file. Give a text file in UTF-8.") from None
 
