@@ -50,7 +50,7 @@ def test_measures_over_time(window, ends):
         ax = jc.plots.over_time(ONE, name, window=window)
         np.testing.assert_allclose(heights(ax).T, [of(span).mean("experiment") for span in spans])
         assert list(ax.lines[0].get_xdata()) == ends
-        assert (f"last {length} periods" in ax.get_ylabel().replace("\n", " ")) == bool(window)
+        assert (f"last {length} periods" in ax.get_ylabel()) == bool(window)
 
 
 def test_an_early_checkpoint_gives_early_numbers():
@@ -170,3 +170,13 @@ def test_the_papers_panels_are_stacked_in_one_column(saved, tmp_path):
         report.draw({layout: {"skew": RESULTS} for layout in ("shuffled", "cyclic")}, tmp_path)
     figure = saved["figure-2a"]
     assert (figure.get_figwidth(), len(figure.legends), figure.axes[0].get_gridspec().nrows) == (3.5, 1, 2)
+
+
+def test_a_figure_keeps_the_paper_style_after_the_block():
+    with jc.plots.paper_style():
+        figures = [jc.plots.bars(ONE).figure, jc.plots.heat_map(RESULTS, "skew", "policy").figure]
+    for figure in figures:
+        figure.draw_without_rendering()
+        texts = [text for text in figure.findobj(mpl.text.Text) if text.get_text()]
+        assert {text.get_family()[0] for text in texts} == {"STIXGeneral"}
+        assert max(text.get_size() for text in texts) == 8

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from made_up import POLICIES, each_period, efficiency_of, of_a_network, simulated, swept
 from scipy import stats
 from support import record, small
@@ -150,9 +151,22 @@ def test_labels_stay_text():
     results = ONE.assign_coords(label=("policy", names), learner=("policy", [True] * 4))
     assert [row.split(" & ")[0] for row in jc.to_latex(results).splitlines()[-6:-2]] == [
         r"a\_b 5\% \textbackslash{}input\{x\}",
-        r"{[}1] \$\&\#\textbar{}",
+        r"{[}1] $\$$\&\#\textbar{}",
         r"{*}$\varepsilon${*} \textless{}b\textgreater{}",
         "LFU eviction (sees every request)",
     ]
     shown = [row[0] for row in cells(jc.to_markdown(results))[2:5]]
     assert shown == [r"a\_b 5% \\input{x}", r"\[1\] \$\&#\|", r"\*ε\* \<b\>"]
+
+
+def test_each_horizon_has_its_own_checkpoints():
+    short = ONE.isel(checkpoint=[0, 1]).assign(efficiency=efficiency_of(PERIODS.isel(skew=0, period_=slice(50))))
+    parts = [short.assign_coords(horizon=50), ONE.isel(checkpoint=[1, 3])]
+    results = xr.concat(parts, "horizon", data_vars="all", coords=["t"], compat="equals", join="exact")
+    np.testing.assert_array_equal(
+        jc.summarize(results).efficiency, results.efficiency.mean("experiment").values.ravel()
+    )
+    halfway = jc.summarize(results.isel(checkpoint=0))
+    assert list(halfway.t) == [25] * 4 + [50] * 4
+    np.testing.assert_allclose(halfway.efficiency[4:], short.efficiency.mean("experiment"))
+    assert "up to period 25–50" in jc.to_markdown(results.isel(checkpoint=0, policy=1))

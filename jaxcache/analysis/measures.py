@@ -1,5 +1,7 @@
 """What can be measured in each experiment, and its mean over the experiments. These take what `as_dataset` gives."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,8 +12,8 @@ from jaxcache.intervals import mean_and_ci95
 
 SHARES = ("efficiency", "difference", "byte_hit_ratio", "object_hit_ratio")  # Shown in percent.
 
-_DERIVED = {
-    "difference": lambda results: difference(results, reference(results)),
+_DERIVED: dict[str, Callable[[xr.Dataset], xr.DataArray]] = {
+    "difference": lambda results: less_policy(measure(results, "efficiency"), reference(results)),
     "byte_hit_ratio": lambda results: results.reward / results.traffic.where(results.traffic > 0),
     "object_hit_ratio": lambda results: results.hits / results.total_requests.where(results.total_requests > 0),
     "bytes_loaded": lambda results: results.cost,
@@ -37,7 +39,7 @@ def measure(results: xr.Dataset, name: str) -> xr.DataArray:
 
 def final(results: xr.Dataset, name: str) -> xr.DataArray:
     """A measure at the last checkpoint that is selected."""
-    last = results.isel(checkpoint=[-1])
+    last = results.isel(checkpoint=slice(-1, None))
     return measure(last, name).isel(checkpoint=0, drop=True, missing_dims="ignore")
 
 
@@ -93,10 +95,6 @@ def reference(results: xr.Dataset, against: str | None = None) -> xr.DataArray:
     if str(against) not in known:
         raise unknown("policy", against, known)
     return xr.DataArray(known[str(against)])
-
-
-def difference(results: xr.Dataset, index: xr.DataArray) -> xr.DataArray:
-    return less_policy(measure(results, "efficiency"), index)
 
 
 def less_policy(values: xr.DataArray, index: xr.DataArray) -> xr.DataArray:

@@ -29,12 +29,23 @@ _GREEK = dict(
         strict=True,
     )
 )
-_SIGNS = {"≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty", "√": "surd"}
+# Outside mathematics, some of these come from a font that many installations have only as Type 3.
+_SIGNS = {
+    "≤": "leq",
+    "≥": "geq",
+    "≈": "approx",
+    "∞": "infty",
+    "√": "surd",
+    "±": "pm",
+    "×": "times",
+    "·": "cdot",
+    "$": "$",
+}
 _LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "_%&#${}"}
+    {sign: "\\" + sign for sign in "_%&#{}"}
     | {sign: f"{{{sign}}}" for sign in "[*"}  # The end of the row above would take these for its options.
     | {sign: f"$\\{command}$" for sign, command in (_GREEK | _SIGNS).items()}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\`{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}", "−": "$-$"}
 )
 

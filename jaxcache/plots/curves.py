@@ -69,19 +69,18 @@ def over_time(results: Results, y: str = "regret", *, window: int | None = None,
 
     Each point covers all periods so far, or the last `window` periods.
     """
-    results, name = _one_scenario(results), labels.name(y)
+    results, name = _one_scenario(results), _plain(labels.name(y))
     if not measures.changes_with_time(results, y):
         raise InputError(f"{y} has no checkpoint axis, so it does not change with time. Draw it with bars or lines.")
     if window is not None:
         results, lengths = measures.in_windows(results, window)
-        name += (
-            " added" * (y not in measures.SHARES) + f" in the last {labels.span(min(lengths), max(lengths))} periods"
-        )
+        name += " added" * (y not in measures.SHARES)
+        name += f"\nin the last {labels.span(min(lengths), max(lengths))} periods"
     frame = _rows(results, measures.measure(results, y), y, [])
     ax = style.axes(ax)
     marks = {"markevery": max(1, results.t.size // 8)} if style.for_paper() or results.t.size == 1 else {"marker": None}
     _draw(ax, frame.assign(place=results.t.values[frame.checkpoint]), _series(frame, "checkpoint"), y, **marks)
-    ax.set(xlabel="Period t", ylabel=_plain(name))
+    ax.set(xlabel="Period t", ylabel=name)
     return ax
 
 

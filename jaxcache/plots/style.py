@@ -177,7 +177,7 @@ def _legend_below(figure: Figure, ax: Axes, look: dict[str, Any]) -> None:
     """In as many columns as fit. The figure grows by the legend's height, so the curves lose no room."""
     handles, names = ax.get_legend_handles_labels()
     height = figure.bbox.height - sum(old.get_window_extent().height for old in figure.legends)
-    for columns in range(min(len(names), 5), 0, -1):
+    for columns in sorted({-(-len(names) // rows) for rows in range(1, len(names) + 1)}, reverse=True):
         figure.legends.clear()
         box = figure.legend(handles, names, loc="outside lower center", ncols=columns, **look).get_window_extent()
         if box.width <= figure.bbox.width:
