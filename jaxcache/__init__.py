@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxcache import interrupts  # noqa: F401  It must load before JAX does.
 from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
 from jaxcache.core.results import Period, Result
 from jaxcache.core.scenario import Scenario

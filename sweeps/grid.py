@@ -2,7 +2,9 @@
 
 import sys
 
-from jaxcache.cli import main
-
 if __name__ == "__main__":
-    main(["sweep", *sys.argv[1:]])
+    sys.argv[:1] = ["jaxcache", "sweep"]  # Before the import, which then guards against Ctrl-C as the command does.
+
+    from jaxcache.cli import main
+
+    main()

@@ -40,7 +40,8 @@ def environment(devices=1):
 
 def command(*arguments):
     """A shell's background jobs ignore Ctrl-C, and the tests may be one."""
-    code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import jaxcache.__main__"
+    code = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); sys.argv[0] = 'jaxcache'"
+    code += "; import jaxcache.__main__"
     return [sys.executable, "-c", code, *map(str, arguments)]
 
 

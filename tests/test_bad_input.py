@@ -86,6 +86,11 @@ CALLS = {
     "1,000,000 scenarios": lambda: jc.sweep(skew=range(100), capacity=range(100), max_users=range(1, 101)),
     "files in all": lambda: jc.sweep(files=4_000_000, capacity=range(100)),
     "Keep fewer checkpoints": lambda: jc.sweep(experiments=10**7),
+    "title is 'a\\x00'": lambda: jc.sweep(title="a\0", out="made"),
+    "label is '\\udcff'": lambda: jc.sweep(policy="\udcff=CUCB()", out="made"),
+    "A scenario's name is": lambda: jc.sweep(scenario={"\0": small()}),
+    "sizes has shape (2, 2)": lambda: jc.sweep(sizes=np.ones((2, 2, 2))),
+    "Did you mean 'redo'": lambda: jc.sweep(if_changed="redu", out="made"),
     "There are no results at": lambda: jc.load("nowhere"),
 }
 

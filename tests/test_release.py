@@ -35,7 +35,7 @@ LAYERS = [
     "demand solvers",
     "backend parts",
     "checks intervals",
-    "errors version",
+    "errors interrupts version",
 ]
 
 

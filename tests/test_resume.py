@@ -122,7 +122,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch, capsys, writes):
 
 def test_changed_code_is_refused(folder, tmp_path):
     (tmp_path / "own.py").write_text(POLICY.replace("1 / (", "2 / ("))
-    assert "the code of Own has changed" in run_command(*arguments(tmp_path, folder / "unbroken")).stderr
+    assert "behind Own(Every(" in run_command(*arguments(tmp_path, folder / "unbroken")).stderr
 
 
 @pytest.mark.parametrize("devices", [2, 4])

@@ -2,11 +2,13 @@
 
 import errno
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
 import tyro
 
+from jaxcache import interrupts
 from jaxcache.errors import InputError, unknown
 from jaxcache.running import devices
 from jaxcache.version import __version__
@@ -23,6 +25,8 @@ _COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> None:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may have no Greek letters, or lack those of a label.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if command == "--version":
             print(f"jaxcache {__version__}")
@@ -39,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         fix = " Free some space, and run the same command to go on." if error.errno == errno.ENOSPC else ""
         _stop(f"{error.filename}: {error.strerror}.{fix}" if error.filename else f"{error}.{fix}", 1)
     except KeyboardInterrupt:
-        _stop("Interrupted. What was stored is kept: run the same command to go on.", 130)
+        _stop(interrupts.MESSAGE, interrupts.STATUS)
 
 
 def _run(command: str, arguments: list[str]) -> None:
@@ -47,7 +51,8 @@ def _run(command: str, arguments: list[str]) -> None:
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone)
     parsed = tyro.cli(flags, args=arguments, prog=f"jaxcache {command}", config=config)
     devices.prepare()
-    parsed.run()
+    with interrupts.raised():
+        parsed.run()
 
 
 def _stop(message: str, status: int) -> None:

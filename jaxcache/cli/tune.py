@@ -16,6 +16,7 @@ from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
 from jaxcache.parts import spelling
 from jaxcache.store.digests import digest
+from jaxcache.store.storage import ASIDE
 from jaxcache.sweeps.config import points_of
 from jaxcache.sweeps.scenarios import describe_scenarios
 from jaxcache.tuning.objective import EXPERIMENTS
@@ -86,7 +87,12 @@ class Tune:
             )
         tuned.setup.update(learning_rate=rate, axes=grid.axes, log=list(map(str, self.log)))
         print(tuned, *(f"Warning: {warning}" for warning in tuned.warnings), sep="\n")
+        if tuned.interrupted and (out / TUNED).exists():
+            out /= "interrupted"
+        earlier = set(out.glob(f"{ASIDE}/*/{TUNED}"))
         tuned.save(out)
+        for moved in set(out.glob(f"{ASIDE}/*/{TUNED}")) - earlier:
+            print(f"Moved the earlier result to {moved}")
         print(f"Wrote {out / TUNED}")
         if tuned.interrupted:
             sys.exit(130)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcache import checks
+from jaxcache.parts import opaque
 
 CLASSES: dict[str, type["Part"]] = {}  # By name. The latest wins, so no new built-in hides a user's class.
 
@@ -64,7 +65,7 @@ class Part(eqx.Module):
         fields = [field for field in dataclasses.fields(self) if field.init]
         arguments = [spell(getattr(self, field.name)) for field in fields if not field.kw_only]
         # A user may edit a default, and a stored spelling must keep its meaning. Ours never change.
-        editable = {name for cls in users_classes(type(self)) for name in inspect.get_annotations(cls)}
+        editable = {name for cls in _users_classes(type(self)) for name in inspect.get_annotations(cls)}
         for field in (field for field in fields if field.kw_only):
             value = getattr(self, field.name)
             if spell(value) != spell(_default(field)) or (field.name in editable and not callable(value)):
@@ -72,7 +73,7 @@ class Part(eqx.Module):
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
-def users_classes(cls: type) -> list[type]:
+def _users_classes(cls: type) -> list[type]:
     """Those of `cls` and its bases that are neither ours nor what ours are built on."""
     ours = ("jaxcache", "equinox", "builtins", "abc", "typing", "collections")
     return [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in ours]
@@ -81,7 +82,8 @@ def users_classes(cls: type) -> list[type]:
 def alike(first: Part | None, second: Part | None) -> bool:
     """Whether two parts have the same classes and values, whatever a user's `__repr__` leaves out."""
     (leaves, structure), (others, other_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return structure == other_structure and spell(tuple(leaves)) == spell(tuple(others))  # type: ignore[operator]
+    pairs = zip(leaves, others, strict=True)  # Two functions can have one name, so they must be equal themselves.
+    return structure == other_structure and all(a == b if callable(a) else spell(a) == spell(b) for a, b in pairs)  # type: ignore[operator]
 
 
 def _default(field: dataclasses.Field) -> Any:
@@ -89,8 +91,8 @@ def _default(field: dataclasses.Field) -> Any:
 
 
 def spell(value: Any) -> str:
-    """Python source for a value, with 10.0 written as 10 and arrays as tuples."""
-    if hasattr(value, "dtype") and not checks.traced(value) and np.size(value):
+    """Python source for a value, with 10.0 written as 10 and arrays as tuples. Weights and functions get a name."""
+    if hasattr(value, "dtype") and not (checks.traced(value) or opaque.is_key(value)) and np.size(value):
         array = np.asarray(value)
         if array.ndim:
             return spell(tuple(array))
@@ -98,7 +100,9 @@ def spell(value: Any) -> str:
         value = float(str(array)) if array.dtype.kind == "f" else array.item()
     if isinstance(value, tuple):
         return f"({', '.join(map(spell, value))}{',' * (len(value) == 1)})"
-    return repr(value).removesuffix(".0") if isinstance(value, float) else repr(value)
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return repr(value) if isinstance(value, Part | int | str | None) else opaque.text_of(value)
 
 
 def parameters_of(part: Any, prefix: str = "") -> Iterator[tuple[str, Any, Range]]:

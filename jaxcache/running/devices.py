@@ -6,6 +6,8 @@ from pathlib import Path
 
 import jax
 
+from jaxcache.running import compilation_cache
+
 
 def prepare() -> None:
     """For commands only, since these settings are global: a CPU device for each core, and a compilation cache."""
@@ -15,10 +17,7 @@ def prepare() -> None:
             jax.config.update("jax_num_cpu_devices", cores or 1)
         except RuntimeError:  # A program that calls `main` has started JAX already.
             return
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcache"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    compilation_cache.enable()
 
 
 def describe() -> str:

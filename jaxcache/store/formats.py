@@ -12,7 +12,12 @@ from jaxcache.version import __version__
 
 
 def write_json(path: Path, content: dict[str, Any], format: int = 1) -> None:
-    storage.write(path, json.dumps({"format": format} | content, indent=1, ensure_ascii=False) + "\n")
+    storage.write(path, as_json(content, format))
+
+
+def as_json(content: dict[str, Any], format: int = 1) -> bytes:
+    text = json.dumps({"format": format} | content, indent=1, ensure_ascii=False) + "\n"
+    return text.encode(errors="backslashreplace")  # A path's stray byte becomes a JSON escape.
 
 
 def read_json(path: Path, newest: int = 1) -> dict[str, Any]:

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import itertools
 import pickle
+import sys
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +17,8 @@ from jaxcache.store import user_code
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.plan import Room, Task, compute
 from jaxcache.version import __version__
+
+PATIENCE = 5.0  # Seconds between looks at whether any worker is left.
 
 
 @contextlib.contextmanager
@@ -38,7 +42,8 @@ def room_of(client: Any, x64: bool) -> Room:
     @functools.cache
     def ask(files: int, checkpoints: int) -> tuple[int, int]:
         call = pickle.dumps((batch.room, (files, checkpoints)))
-        return client.submit(_on_worker, __version__, x64, {}, call, pure=False).result()
+        (future,) = _some_finished(client, [client.submit(_on_worker, __version__, x64, {}, call, pure=False)])
+        return future.result()
 
     return ask
 
@@ -47,7 +52,7 @@ def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task
     """Each task with its values, as they finish. Dask reruns the tasks of a worker that dies."""
     distributed, cloudpickle = (import_extra(name, "cluster") for name in ("distributed", "cloudpickle"))
     running: dict[Any, Task] = {}
-    waiting, finished = iter(tasks), distributed.as_completed(loop=client.loop)
+    waiting = iter(tasks)
 
     def fill_queue() -> None:
         wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
@@ -55,12 +60,12 @@ def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task
             call = cloudpickle.dumps((compute, task.arguments(sweep)))
             future = client.submit(_on_worker, __version__, sweep.config.x64, user_code.SOURCES, call, pure=False)
             running[future] = task
-            finished.add(future)
 
     try:
         fill_queue()
-        for future in finished:
-            yield running.pop(future), future.result()
+        while running:
+            for future in _some_finished(client, list(running)):
+                yield running.pop(future), future.result()
             fill_queue()
     except (
         distributed.KilledWorker,
@@ -71,6 +76,23 @@ def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task
     finally:
         with contextlib.suppress(Exception):
             client.cancel(list(running))
+
+
+def _some_finished(client: Any, futures: list[Any]) -> list[Any]:
+    """Wait for at least one. With no worker, say so and wait on: a job queue may yet start one."""
+    said, look_at = False, time.monotonic() + PATIENCE
+    while not (finished := [future for future in futures if future.done()]):
+        time.sleep(0.01)
+        if time.monotonic() > look_at:
+            idle, look_at = not client.nthreads(), time.monotonic() + PATIENCE
+            if idle and not said:
+                print(
+                    "\nThe cluster has no workers. Waiting for one: look in their logs, or stop with Ctrl-C. "
+                    "What was stored is kept.",
+                    file=sys.stderr,
+                )
+            said = idle
+    return finished
 
 
 def _on_worker(version: str, x64: bool, sources: dict[str, str], call: bytes) -> Any:

@@ -81,6 +81,7 @@ class Config:
             raise ValueError(f"{name} is {stored[name]!r:.60}")
         if config.experiments < 1 or not config.policies or len(config.points) != len(points_of(config.axes)):
             raise ValueError("its axes, points, policies and experiments make no grid")
+        config.periods(0)  # It checks them.
         return config
 
     def periods(self, point: int) -> np.ndarray:

@@ -23,6 +23,7 @@ IfChanged = Literal["refuse", "redo", "keep"]
 Compute = Callable[[np.ndarray], Iterator[Chunk]]  # Runs all but the runs that a mask says are done.
 
 CHECKED = "checked.json"  # Later stamps for chunks, by their checksums. A chunk is never rewritten.
+_COMPARED = ("hits", "total_requests", "reward", "cost", "traffic", "regret", "sampling_regret")
 _LEAST_RUNS = 8  # For each policy.
 
 
@@ -69,7 +70,8 @@ def restore(out: Path, table: Table, stamps: Stamps, compute: Compute, if_change
     confirmed = [stored for stored in found.doubtful + found.changed if stored.path not in unusable]
     if changed or not (found.sound or confirmed):  # First, so that old results never stand for runs being redone.
         for name in (folder.RESULTS, folder.SUMMARY, folder.PLOTS):
-            storage.set_aside(out / name, out)
+            if place := storage.set_aside(out / name, out):
+                print(f"{out / name} was moved to {place}.", file=sys.stderr)
     for path, reason in unusable.items():
         fate = "is not used" if reason == chunks.OUTSIDE else f"was moved to {storage.set_aside(path, out)}"
         print(f"{path} is {reason}, and {fate}.", file=sys.stderr)
@@ -106,7 +108,8 @@ def _differing(doubtful: list[Stored], table: Table, compute: Compute) -> list[S
 
 def _runs(chunk: Chunk, wanted: Container | None = None) -> Iterator[tuple[tuple[str, int, str], np.ndarray]]:
     """Each run's point, experiment and policy, with its curves."""
-    curves = np.stack([chunk.values[name] for name in ("hits", "total_requests", "reward", "cost", "regret")], axis=2)
+    net_reward = chunk.values["efficiency"][..., None] * chunk.values["traffic"]
+    curves = np.stack([*(chunk.values[name] for name in _COMPARED), net_reward], axis=2)
     for lane, (point, experiment) in enumerate(zip(chunk.points, chunk.experiments, strict=True)):
         for setting, policy in enumerate(chunk.policies):
             if wanted is None or (point, experiment, policy) in wanted:

@@ -6,6 +6,7 @@ by its program: whatever the code reads, from wherever, ends up there as an oper
 
 import dataclasses
 import functools
+import os
 import platform
 import re
 from collections.abc import Hashable, Iterator
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxcache.backend import shapes
+from jaxcache.parts.opaque import is_key
 from jaxcache.running.rollout import as_leaves, rollout
 from jaxcache.store import formats
 from jaxcache.store.digests import digest, portable
@@ -71,7 +72,7 @@ def _trace(scenario: Any, policy: Any, baseline: Any, horizon: int) -> ClosedJax
 def software() -> str:
     """While this stays the same, so do the program of a user's part and the meaning of one of ours."""
     settings = (formats.versions(), platform.python_version(), platform.machine(), jax.default_backend())
-    return digest(_own_source(), repr(settings), repr(shapes.current()))
+    return digest(_own_source(), repr(settings), os.environ.get("JAXCACHE_PLATFORM", ""))
 
 
 @functools.cache
@@ -123,8 +124,7 @@ def _texts(value: Any) -> Iterator[str]:
         for item in value:
             yield from _texts(item)
     elif hasattr(value, "__array__"):
-        is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-        array = portable(jax.random.key_data(value) if is_key else np.asarray(value))
+        array = portable(jax.random.key_data(value) if is_key(value) else np.asarray(value))
         yield f"{array.dtype}{array.shape}{digest(array.tobytes())}"
     else:
         yield "a function" if callable(value) else re.sub(r"0x[0-9a-f]+", "", repr(value))

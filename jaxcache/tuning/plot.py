@@ -1,7 +1,6 @@
 """The picture of a search."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import ticker
@@ -10,12 +9,10 @@ from matplotlib.figure import Figure
 
 from jaxcache.plots import style
 from jaxcache.tuning.axes import Axis, axes_of
-
-if TYPE_CHECKING:
-    from jaxcache.tuning.tuned import Tuned
+from jaxcache.tuning.outcome import Outcome
 
 
-def draw(tuned: "Tuned", new_figure: Callable[..., Figure]) -> Figure:
+def draw(tuned: Outcome, new_figure: Callable[..., Figure]) -> Figure:
     """A column for each parameter: the objective's curve above, and each start's path below."""
     axes = [axis for axis in axes_of(tuned.policy) if axis.name in tuned.setup["parameters"]]
     rows = 2 if tuned.curves else 1
@@ -38,7 +35,7 @@ def draw(tuned: "Tuned", new_figure: Callable[..., Figure]) -> Figure:
     return figure
 
 
-def _curve(ax: Axes, tuned: "Tuned", axis: Axis) -> None:
+def _curve(ax: Axes, tuned: Outcome, axis: Axis) -> None:
     assert tuned.after
     values, change, ci95 = np.transpose(tuned.curves[axis.name])
     scale, x = 100 if tuned.metric == "efficiency" else 1, _along(axis, values)
@@ -49,7 +46,7 @@ def _curve(ax: Axes, tuned: "Tuned", axis: Axis) -> None:
     ax.plot(visited, np.interp(visited, x, y), "o", color=style.colour(tuned.policy), markersize=4, label="visited")
 
 
-def _paths(ax: Axes, tuned: "Tuned", axis: Axis) -> None:
+def _paths(ax: Axes, tuned: Outcome, axis: Axis) -> None:
     starts = tuned.setup["starts"]
     for start, look in enumerate(style.line_styles(starts)):
         if visits := [visit for visit in tuned.history if visit.start == start]:

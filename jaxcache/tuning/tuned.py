@@ -11,6 +11,7 @@ from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
 from jaxcache.parts import spelling
 from jaxcache.store import formats, storage
+from jaxcache.tuning.outcome import Outcome
 from jaxcache.tuning.search import Visit
 from jaxcache.tuning.verdict import Estimate, Point
 
@@ -18,7 +19,7 @@ TUNED = "tuned.json"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class Tuned:
+class Tuned(Outcome):
     """A tuned policy, and the evidence for it.
 
     Attributes:
@@ -33,19 +34,6 @@ class Tuned:
         history: where each start was at each step.
     """
 
-    policy: Policy
-    start: Policy
-    metric: str
-    before: Estimate | None = None
-    after: Estimate | None = None
-    change: Estimate | None = None
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    interrupted: bool = False
-    runs: int
-    setup: dict[str, Any]
-    curves: dict[str, list[Point]] = dataclasses.field(default_factory=dict)
-    history: list[Visit]
-
     def plot(self) -> Any:
         """A matplotlib figure of the search's path, under the objective's curve along each parameter."""
         from matplotlib import pyplot
@@ -55,7 +43,10 @@ class Tuned:
         return draw(self, pyplot.figure)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write tuned.json, history.csv, and the plot as tuning.png and tuning.pdf."""
+        """Write tuned.json, history.csv, and the plot as tuning.png and tuning.pdf.
+
+        Another result in the folder is moved to set-aside/ there.
+        """
         from matplotlib.figure import Figure
 
         from jaxcache.plots import style
@@ -63,7 +54,11 @@ class Tuned:
 
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        formats.write_json(folder / TUNED, _plain(vars(self)))
+        content = _plain(vars(self))
+        if (folder / TUNED).exists() and (folder / TUNED).read_bytes() != formats.as_json(content):
+            for name in (TUNED, "history.csv", "tuning.png", "tuning.pdf"):
+                storage.set_aside(folder / name, folder)
+        formats.write_json(folder / TUNED, content)
         table = csv.writer(text := io.StringIO(), lineterminator="\n")
         table.writerow(["start", "step", "phase", self.metric, *self.setup["parameters"]])
         table.writerows([*visit[:-1], *visit.parameters.values()] for visit in self.history)
