@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import csv
 
 from jaxcache.logs.stream import series
 
@@ -15,7 +16,8 @@ SPACE = " "  # any run of white space
 WHOLE_LINE = "\0\0"  # a separator that no text holds
 MAX_LINES_IN_A_ROW = 50
 _QUOTED = r'"(?:[^"]|"")*"'
-_MARK = "\x1f"  # stands for the separators outside quotes
+_DELIMITERS = ("\t", ",", ";", "|")
+_TEXT = pd.ArrowDtype(pa.string())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +39,8 @@ class Layout:
             rows = self._joined(pd.concat([held, block[block.index > self.header_line]]))
             # The last lines wait, as a quoted field may go on in the next block.
             rows, held = rows.iloc[:-MAX_LINES_IN_A_ROW], rows.iloc[-MAX_LINES_IN_A_ROW:]
-            yield self._fields(clean(rows), roles)
-        last = self._fields(clean(held), roles)
+            yield self.fields(clean(rows), roles)
+        last = self.fields(clean(held), roles)
         if open_end and roles.get("time") == len(self.names) - 1 and _ends_short(last["time"]):
             last.loc[last.index[-1], "flaw"] = "cut last line"
         yield last
@@ -65,38 +67,67 @@ class Layout:
                     break
         return series(pa.array(texts), lines.index)[keep]
 
-    def _fields(self, lines: pd.Series, roles: dict[str, int]) -> pd.DataFrame:
+    def fields(self, lines: pd.Series, roles: dict[str, int]) -> pd.DataFrame:
+        """The fields of each role, in rows that are whole."""
         if self.header is not None:  # files joined by `cat` repeat it
             lines = lines[(lines != self.header).to_numpy(bool)]
-        text = pa.table({"line": lines})["line"].combine_chunks()
-        quoted = pc.any(pc.match_substring(text, '"')).as_py()
-        if self.separator == SPACE:
-            cells = pc.ascii_split_whitespace(pc.utf8_trim_whitespace(text))
-        elif quoted and len(self.separator) == 1:
-            mark = re.escape(self.separator)
-            ended = pc.binary_join_element_wise(text, "", self.separator)
-            marked = pc.replace_substring_regex(ended, rf"( *{_QUOTED} *|[^{mark}]*){mark}", rf"\1{_MARK}")
-            cells = pc.split_pattern(pc.utf8_slice_codeunits(marked, 0, -1), _MARK)
-        else:
-            cells = pc.split_pattern(text, self.separator)
-
-        values, offsets = pc.utf8_trim_whitespace(cells.flatten()), cells.offsets.to_numpy()
-        starts, ends = offsets[:-1], offsets[1:]
+        width = len(self.names)
         # A row may leave out unnamed columns at its end, or add empty ones.
         needed = 1 + max([*roles.values(), *(at for at, name in enumerate(self.names) if name)])
-        filled = np.concatenate([[0], np.cumsum(pc.binary_length(values).to_numpy() > 0)])
-        whole = (ends - starts >= needed) & (filled[ends] == filled[np.minimum(starts + len(self.names), ends)])
+        batch = self._regular(lines, roles, needed)
+        if len(batch) == len(lines):
+            return batch
+        others = {number: split(line, self.separator) for number, line in lines.drop(batch.index).items()}
+        whole = {number: row for number, row in others.items() if len(row) >= needed and not any(row[width:])}
+        rest = pd.DataFrame({role: [row[at] for row in whole.values()] for role, at in roles.items()}, list(whole))
+        flaw = pd.Series("wrong number of fields", list(others.keys() - whole), object)
+        return pd.concat([batch, rest.astype(_TEXT)]).reindex(lines.index).assign(flaw=flaw)
 
-        batch = pd.DataFrame(index=lines.index)
-        for role, at in roles.items():
-            column = values.take(pa.array(starts + at, mask=~whole))
-            batch[role] = series(_unquoted(column) if quoted else column, lines.index)
-        return batch.assign(flaw=pd.Series("wrong number of fields", lines.index[~whole], object))
+    def _regular(self, lines: pd.Series, roles: dict[str, int], needed: int) -> pd.DataFrame:
+        """The rows that are strict CSV of the usual width. Arrow would drop or run past a stray quote."""
+        mark, quote = self.separator, self.separator in _DELIMITERS and '"'
+        width = max(needed, len(split(lines.iloc[len(lines) // 2], mark))) if len(lines) else 0
+        if not quote:
+            old, mark = r"[\s\v]+" if mark == SPACE else re.escape(mark).replace("\0", r"\x00"), "\x1f"
+            lines = lines[~lines.str.contains(f'[{mark}"]')].str.strip().str.replace(old, mark, regex=True)
+        elif lines.str.contains(quote, regex=False).any():
+            lines = lines[lines.str.fullmatch(rf'(?:(?:{_QUOTED}|[^"{mark}]*)[{mark}])*(?:{_QUOTED}|[^"{mark}]*)')]
+        if lines.empty:
+            return pd.DataFrame(columns=list(roles), index=lines.index, dtype=_TEXT)
+        text, odd = pa.table([lines + "\n"], ["line"])[0].combine_chunks(), list[int]()
+        content = pc.binary_join(pa.ListArray.from_arrays([0, len(text)], text), "")[0].as_buffer()
+
+        def leave(row: csv.InvalidRow) -> str:
+            odd.append(row.number - 1)
+            return "skip"
+
+        extra = [str(at) for at in range(len(self.names), width)]
+        wanted = dict.fromkeys([*map(str, roles.values()), *extra], pa.string())
+        table = csv.open_csv(
+            pa.BufferReader(content),
+            csv.ReadOptions(use_threads=False, block_size=len(content), column_names=list(map(str, range(width)))),
+            csv.ParseOptions(
+                delimiter=mark,
+                quote_char=quote,
+                ignore_empty_lines=False,
+                newlines_in_values=True,
+                invalid_row_handler=leave,
+            ),
+            csv.ConvertOptions(column_types=wanted, include_columns=list(wanted)),
+        ).read_all()
+        cells = table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(lines.index.delete(odd))
+        cells = cells[(cells[extra] == "").all(axis=1)] if extra else cells
+        return pd.DataFrame({role: cells[str(at)].str.strip() for role, at in roles.items()})
 
 
-def _unquoted(column: pa.Array) -> pa.Array:
-    inside = pc.replace_substring(pc.utf8_slice_codeunits(column, 1, -1), '""', '"')
-    return pc.if_else(pc.match_substring_regex(column, f"^{_QUOTED}$"), pc.utf8_trim_whitespace(inside), column)
+def split(line: str, separator: str) -> list[str]:
+    """One line's fields. Spaces may surround a quoted field, and a stray quote is part of its field."""
+    if separator == SPACE or len(separator) > 1:
+        cells = line.split(None if separator == SPACE else separator)
+        return [split(cell, "\0")[0] if '"' in cell else cell.strip() for cell in cells]
+    mark = re.escape(separator)
+    pairs = re.findall(rf'(?: *"((?:[^"]|"")*)" *|([^{mark}]*)){mark}', line + separator)
+    return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in pairs]
 
 
 def _ends_short(times: pd.Series) -> bool:

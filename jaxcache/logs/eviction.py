@@ -7,7 +7,7 @@ import numpy as np
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import import_extra
 from jaxcache.logs.log import Log
-from jaxcache.logs.periods import Period, split
+from jaxcache.logs.periods import PeriodLength, split
 
 _CLASSES = {f"{name} (sees every request)": name.replace("-", "") for name in ("LRU", "LFU", "ARC", "S3-FIFO")}
 
@@ -19,7 +19,9 @@ def rules(wanted: bool | None) -> list[str]:
     return list(_CLASSES) if (importlib.util.find_spec("libcachesim") if wanted is None else wanted) else []
 
 
-def replay_rule(rule: str, log: Log, period: Period, scenario: Scenario, periods: np.ndarray) -> dict[str, np.ndarray]:
+def replay_rule(
+    rule: str, log: Log, period: PeriodLength, scenario: Scenario, periods: np.ndarray
+) -> dict[str, np.ndarray]:
     """A rule's efficiency, and its running totals at `periods`. It acts on each request, so it has no regret."""
     files = np.repeat(log.files, log.counts)
     hit, loaded = _outcomes(_CLASSES[rule], files, log.sizes, int(scenario.capacity))

@@ -1,5 +1,6 @@
 """Tell a file's format from its first bytes, and read the binary formats."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from jaxcache.logs import stream
 from jaxcache.logs.columns import Source, describe, find_roles
 from jaxcache.logs.options import Options
 from jaxcache.logs.text import text_source
+from jaxcache.store.text import encoding_of
 
 BATCH_ROWS = 2**18
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
@@ -27,12 +29,12 @@ def file_source(path: Path, options: Options) -> Source:
         raise InputError("The file is empty.")
     if head.startswith(b"PK\x03\x04") or head[257:262] == b"ustar":
         raise InputError("It is a zip, tar or Excel file. Unpack it, or save it as CSV.")
-    encoding = options.encoding or stream.detect_encoding(head)
+    encoding = options.encoding or encoding_of(head)
     if options.format == "parquet" or (not options.format and head.startswith(b"PAR1\x15")):
         return _parquet(path, options)
     if options.format == "oraclegeneral" or (not options.format and _holds_records(head)):
         return _oracle_general(path, options)
-    if encoding is None:
+    if not options.encoding and len(re.findall("[\0-\b\x0e-\x1a]", head.decode(encoding, "replace"))) > len(head) / 25:
         raise InputError("It is not text, Parquet or oracleGeneral. Set --format or --encoding.")
     return text_source(path, encoding, options)
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxcache.core.scenario import Scenario
-from jaxcache.logs.periods import Period
+from jaxcache.logs.periods import PeriodLength
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -14,7 +14,7 @@ class Fit:
 
     skew: float
     mean_users: float
-    period: Period
+    period: PeriodLength
     sizes: np.ndarray = dataclasses.field(repr=False)
     """The objects' sizes, from the most requested to the least."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcache.core.scenario import Scenario
 from jaxcache.demand.zipf import fit_skew
 from jaxcache.logs.fit import Fit
-from jaxcache.logs.periods import Period, count_periods, default_period, split
+from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
 from jaxcache.logs.replay import replay_scenario
 
 
@@ -60,7 +60,7 @@ class Log:
         return np.bincount(self.files, self.counts, self.objects).astype(np.int64)
 
     def scenario(
-        self, period: Period, capacity: float | str = "4%", cost_weight: float = 1.0, feedback: str = "hits"
+        self, period: PeriodLength, capacity: float | str = "4%", cost_weight: float = 1.0, feedback: str = "hits"
     ) -> Scenario:
         """The log as demand, for `simulate`, `rollout` and `tune`. File i is the object `ids[i]`.
 
@@ -68,7 +68,7 @@ class Log:
         """
         return replay_scenario(split(self, period), self.sizes, capacity, cost_weight, feedback)
 
-    def fit(self, period: Period | None = None) -> Fit:
+    def fit(self, period: PeriodLength | None = None) -> Fit:
         """Fit Zipf popularity and the mean number of users a period."""
         period = default_period(self) if period is None else period
         frequencies = self.frequencies

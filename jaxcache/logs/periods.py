@@ -2,16 +2,13 @@
 
 import datetime
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxcache.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxcache.logs.log import Log
-
-Period = str | int | datetime.timedelta | np.timedelta64
+PeriodLength = str | int | datetime.timedelta | np.timedelta64
 
 MAX_PERIODS = 5_000_000
 STRAY_GAP = np.timedelta64(400, "D")
@@ -26,6 +23,17 @@ _UNITS = {
 _SECONDS = {name: seconds for names, seconds in _UNITS.items() for name in names.split()}
 
 
+class Requests(Protocol):
+    """What this module needs of a Log."""
+
+    @property
+    def files(self) -> np.ndarray: ...
+    @property
+    def counts(self) -> np.ndarray: ...
+    @property
+    def times(self) -> np.ndarray | None: ...
+
+
 class Periods(NamedTuple):
     """One entry per period and requested object. Period i has the entries offsets[i]:offsets[i + 1]."""
 
@@ -34,22 +42,23 @@ class Periods(NamedTuple):
     counts: np.ndarray
 
 
-def split(log: "Log", period: Period) -> Periods:
+def split(log: Requests, period: PeriodLength) -> Periods:
     """The demand in each period, from the first request on. Empty periods are kept."""
     total, length = count_periods(log, period), _length(period)
     files, counts = log.files, log.counts
     if not isinstance(length, int):
         assert log.times is not None
         keys = (log.times - log.times[0]) // length
-    elif log.requests == len(files):
+    elif int(log.counts.sum()) == len(files):
         keys = np.arange(len(files)) // length
     else:  # A row of a count table may reach over several periods.
         row_starts = np.cumsum(counts) - counts
         starts = np.union1d(row_starts, np.arange(total) * length)
         files = files[np.searchsorted(row_starts, starts, "right") - 1]
-        keys, counts = starts // length, np.diff(starts, append=log.requests)
+        keys, counts = starts // length, np.diff(starts, append=int(log.counts.sum()))
 
-    keys = keys * log.objects + files
+    objects = int(files.max()) + 1
+    keys = keys * objects + files
     order = np.argsort(keys)
     keys.sort()
     counts = counts[order]
@@ -59,15 +68,15 @@ def split(log: "Log", period: Period) -> Periods:
     keys = keys[firsts]
     if counts.max() >= 2**31:
         raise InputError(f"An object has {counts.max():,} requests in one period, past 2^31. Shorten --period.")
-    offsets = np.searchsorted(keys, np.arange(total + 1) * log.objects)
-    return Periods(offsets, (keys % log.objects).astype(np.int32), counts.astype(np.int32))
+    offsets = np.searchsorted(keys, np.arange(total + 1) * objects)
+    return Periods(offsets, (keys % objects).astype(np.int32), counts.astype(np.int32))
 
 
-def count_periods(log: "Log", period: Period) -> int:
+def count_periods(log: Requests, period: PeriodLength) -> int:
     """The number of periods, which is checked before anything of that size is allocated."""
     length = _length(period)
     if isinstance(length, int):
-        total = -(-log.requests // length)
+        total = -(-int(log.counts.sum()) // length)
     elif log.times is None:
         raise InputError(
             f"The log has no times, so a period cannot last {period}. Give a number of requests, "
@@ -84,10 +93,10 @@ def count_periods(log: "Log", period: Period) -> int:
     return total
 
 
-def default_period(log: "Log") -> str:
+def default_period(log: Requests) -> str:
     """The shortest round duration that the times resolve and that gives at most 10,000 periods."""
     if log.times is None:
-        return f"{max(100, -(-log.requests // 10_000))}req"
+        return f"{max(100, -(-int(log.counts.sum()) // 10_000))}req"
     steps = np.diff(log.times)
     shortest = np.append(steps[steps > np.timedelta64(0, "us")], np.timedelta64(1, "D")).min()
     # Daylight saving makes some days 23 hours long.
@@ -110,7 +119,7 @@ def _refuse_strays(times: np.ndarray, length: np.timedelta64) -> None:
             )
 
 
-def _length(period: Period) -> int | np.timedelta64:
+def _length(period: PeriodLength) -> int | np.timedelta64:
     """A number of requests, or a duration."""
     if isinstance(period, datetime.timedelta | np.timedelta64):
         if (duration := np.timedelta64(period).astype("timedelta64[us]")) > np.timedelta64(0, "us"):

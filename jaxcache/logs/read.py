@@ -50,7 +50,8 @@ def read_quietly(source: Any, options: Options) -> Log:
     paths = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("Give one or more paths, a DataFrame, or arrays as in {'id': ids, 'time': times}.")
-    import_extra("pyarrow", "logs")
+    for module in ("pyarrow", "xopen"):
+        import_extra(module, "logs")
     from jaxcache.logs.files import file_source
 
     seen = set()

@@ -1,6 +1,5 @@
 """Tell the text formats apart from their first lines."""
 
-import csv
 import re
 import statistics
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxcache.errors import InputError
 from jaxcache.logs import stream
 from jaxcache.logs.columns import Source, describe, find_roles, known_roles, same_name
-from jaxcache.logs.delimited import SPACE, WHOLE_LINE, Layout
+from jaxcache.logs.delimited import SPACE, WHOLE_LINE, Layout, split
 from jaxcache.logs.options import Options
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
@@ -107,7 +106,7 @@ def _tables(sample: dict[int, str], options: Options) -> Iterator[tuple[str, Row
     """Each possible separator, with the rows and the usual width that it gives."""
     given = options.separator and _SEPARATOR_NAMES.get(options.separator, options.separator)
     for separator in [given] if given else _SEPARATORS:
-        rows = {number: _split(line, separator) for number, line in sample.items()}
+        rows = {number: split(line, separator) for number, line in sample.items()}
         widths = [len(row) for row in rows.values()]
         # Titles and notes stand at the top, so the lower lines show the shape of the table.
         width = max(statistics.multimode(widths[(len(widths) - 1) // 2 :]))
@@ -144,15 +143,6 @@ def _one_column(sample: dict[int, str], options: Options) -> Layout:
     if named and not _is_value(first):
         return Layout(WHOLE_LINE, [first.strip('" \t,;')], number, first)
     return Layout(WHOLE_LINE, ["id"])
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == SPACE:
-        return line.split()
-    if len(separator) > 1:
-        return [cell.strip() for cell in line.split(separator)]
-    cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
 
 
 def _is_value(cell: str) -> bool:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import datetime
 import functools
 import re
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ _STAMP = (
     r"]*(?P<half>[ap]m)?"
     r"\s*(?:Z|UTC|GMT)??(?P<zone>Z|UTC|GMT|[+-]\d\d?(?::?\d\d)?)?)?$"
 )
+_NOT_DATE = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[\s,./-]+"
 _DATES = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
 _ORDERED_DATES = {True: ("%d %m %Y", "%d %m %y"), False: ("%m %d %Y", "%m %d %y")}
 _COMPACT = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
@@ -85,14 +85,13 @@ class Clock:
             digits = stamps.str.pad(14, "right", "0")
             stamps = digits.str.replace(_COMPACT + r"(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5:\6", regex=True)
         parts = stamps.str.strip("[] ").str.extract(_STAMP).fillna("")
-        # A log has few dates, zones and hours, so each distinct one is parsed once.
-        days = _each(parts["date"], functools.partial(_day, day_first=self.day_first))
-        hours = _each(parts["hour"] + parts["half"], _hour)
-        minutes = _each(parts["minute"], lambda minute: int(minute or 0))
-        seconds = _floats("0" + parts["second"].str.replace(",", "."))
-        local = _instants((((days * 24 + hours) * 60 + minutes) * 60) * 1e6 + np.rint(seconds * 1e6))
-        offsets = _each(parts["zone"], _offset_minutes).astype("timedelta64[m]")
-        return np.where((parts["zone"] == "").to_numpy(bool), self._utc(pd.DatetimeIndex(local)), local - offsets)
+        days = _parsed(parts["date"], _NOT_DATE, " ", _DATES + _ORDERED_DATES[self.day_first])
+        hours = _parsed(parts["hour"] + parts["half"], "^$", "0", ("%H", "%I%p", "%H%p"), since="1900")
+        minutes, seconds = (_floats("0" + parts[part].str.replace(",", ".")) for part in ("minute", "second"))
+        local = _instants(days + hours + minutes * 60e6 + np.rint(seconds * 1e6))
+        zones = parts["zone"].str.replace("(?i)^[a-z]+$", "+0", regex=True)
+        shifts = _parsed(zones, r"^([+-])(\d\d?):?(\d\d)?$", _four_digits, ("%z",), since="1900").astype("m8[us]")
+        return np.where((zones == "").to_numpy(bool), self._utc(pd.DatetimeIndex(local)), local + shifts)
 
 
 def detect_clock(columns: Iterator[pd.Series], decimal: str, options: Options, spreadsheet: bool) -> tuple[Clock, str]:
@@ -145,25 +144,20 @@ def _instants(microseconds: np.ndarray) -> np.ndarray:
     return np.where(known, np.rint(np.where(known, microseconds, 0)).astype(np.int64), -(2**63)).view("datetime64[us]")
 
 
-def _each(column: pd.Series, parse: Callable[[str], float]) -> np.ndarray:
+def _parsed(
+    column: pd.Series,
+    old: str,
+    new: str | Callable[[re.Match[str]], str],
+    spellings: tuple[str, ...],
+    since: str = "1970",
+) -> np.ndarray:
+    """Microseconds, by the first spelling that fits. A log has few dates, zones and hours, so each is parsed once."""
     codes, distinct = pd.factorize(column)
-    return np.array([parse(cell) for cell in distinct.tolist()], float)[codes]
+    cells = pd.Series([re.sub(old, new, cell).strip() for cell in distinct.tolist()], dtype=object)
+    times = (pd.to_datetime(cells, format=spelling, errors="coerce", utc=True) for spelling in spellings)
+    spans = ((time - pd.Timestamp(since, tz="UTC")) / pd.Timedelta(1, "us") for time in times)
+    return functools.reduce(pd.Series.fillna, spans).to_numpy(float)[codes]
 
 
-def _day(date: str, day_first: bool) -> float:
-    words = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[\s,./-]+", " ", date).strip()
-    for spelling in _DATES + _ORDERED_DATES[day_first]:
-        with contextlib.suppress(ValueError):
-            return (datetime.datetime.strptime(words, spelling) - datetime.datetime(1970, 1, 1)).days
-    return np.nan
-
-
-def _hour(hour: str) -> float:
-    if hour[-1:].isalpha():
-        return int(hour[:-2]) % 12 + 12 * (hour[-2] in "pP")
-    return int(hour or 0)
-
-
-def _offset_minutes(zone: str) -> float:
-    match = re.fullmatch(r"([+-])(\d\d?):?(\d\d)?", zone)
-    return int(match[1] + "1") * (int(match[2]) * 60 + int(match[3] or 0)) if match else 0
+def _four_digits(zone: re.Match[str]) -> str:
+    return f"{zone[1]}{zone[2]:0>2}{zone[3] or '00'}"

@@ -1,6 +1,6 @@
 """Files that are written whole or not at all, and that are set aside rather than deleted."""
 
-import codecs
+import io
 import itertools
 import os
 import shutil
@@ -8,6 +8,7 @@ import uuid
 from pathlib import Path
 
 from jaxcache.errors import InputError
+from jaxcache.store import text
 
 PARTIAL = ".partial"
 ASIDE = "set-aside"
@@ -46,15 +47,7 @@ def read_text(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"{path} is not text. Save it as UTF-8.")
+    try:
+        return text.decoded(io.BytesIO(raw), text.encoding_of(raw)).read().removeprefix("\ufeff")
+    except UnicodeError:
+        raise InputError(f"{path} is not text. Save it as UTF-8.") from None
