@@ -72,7 +72,7 @@ def test_spellings_of_a_period():
 @pytest.mark.parametrize(("strays", "named"), [([0], "1970-01-01"), ([2**32], "2106-"), ([0, 2**32], "1970-")])
 def test_stray_times_are_named(period, strays, named):
     times = [*range(T0, T0 + 50), *strays]
-    log = read_log({"time": times, "id": times})
+    log = read_log({"time": times, "id": np.mod(times, 7)})
     with pytest.raises(InputError, match=f"The time {named}"):
         split(log, period)
     assert split(log, 10).counts.sum() == len(times)

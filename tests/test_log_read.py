@@ -23,7 +23,7 @@ from jaxcache.errors import InputError
 from jaxcache.logs import read_log, stream
 from jaxcache.logs.periods import split
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*skipped")
+pytestmark = pytest.mark.filterwarnings("ignore:.*skipped", "ignore:.*no object comes twice")
 T0 = 1_710_331_200  # 13 March 2024, 12:00 UTC
 ROWS = [(T0, "/é", 1500), (T0 + 61, "/b", 5_000_000_000), (T0 + 7200, "/é", 1200), (T0 + 90_000, "/c", 7)]
 EXPECTED = [(T0, "/é", 1500), (T0 + 61, "/b", 5_000_000_000), (T0 + 7200, "/é", 1500), (T0 + 90_000, "/c", 7)]
@@ -216,7 +216,7 @@ def test_several_files(tmp_path):
     [
         ("", {}, "empty"),
         ("time,id\n", {}, "no requests"),
-        ('{"id": 1}\n', {}, "JSON"),
+        ('[{"id": 1}]\n', {}, "JSON"),
         (b"PK\x03\x04", {}, "Excel"),
         (np.random.default_rng(0).bytes(5000), {}, "not text"),
         (b"PAR1\x15 cut", {}, "Parquet"),

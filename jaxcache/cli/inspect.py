@@ -24,6 +24,7 @@ class ReaderFlags(Options):
         """The log, after saying how it was read."""
         log = read_quietly(paths, self)
         print(*_how_read(log), *_missing_columns(log), sep="\n", file=sys.stderr)
+        _warn(log)
         return log
 
 
@@ -32,7 +33,7 @@ class Inspect:
     """Describe a request log, and fit Zipf popularity to it."""
 
     logs: tyro.conf.Positional[list[Path]]
-    """One or more log files, read as one log."""
+    """One or more log files, read as one log. - is standard input."""
     json: tyro.conf.FlagCreatePairsOff[bool] = False
     """Print JSON instead of text."""
     period: str | None = None
@@ -43,10 +44,16 @@ class Inspect:
 
     def run(self) -> None:
         log = read_quietly(self.logs, self.reader)
+        _warn(log)
         summary = _summary(log, self.period)
         if self.plot:
             _save_plot(log, self.plot)
         print(json.dumps(summary, indent=2) if self.json else _report(log, summary))
+
+
+def _warn(log: Log) -> None:
+    for warning in log.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _how_read(log: Log) -> list[str]:
@@ -54,8 +61,8 @@ def _how_read(log: Log) -> list[str]:
     lines = []
     for source, detected in log.detected.items():
         lines.append(source)
-        lines += [f"  {name.replace('_', ' '):<16}{value}" for name, value in detected.items()]
-        lines += [f"  {'skipped':<16}{skipped}" for skipped in log.skipped if skipped.source == source]
+        lines += [f"  {name.replace('_', ' '):<18}{value}" for name, value in detected.items()]
+        lines += [f"  {'skipped':<18}{skipped}" for skipped in log.skipped if skipped.source == source]
     return lines
 
 
@@ -98,6 +105,7 @@ def _summary(log: Log, period: str | None) -> dict[str, Any]:
         "detected": log.detected,
         "skipped": [skipped._asdict() for skipped in log.skipped],
         "notes": notes,
+        "warnings": log.warnings,
     }
 
 

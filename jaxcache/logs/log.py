@@ -1,12 +1,14 @@
 """A request log in memory."""
 
 import dataclasses
+import numbers
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcache.core.scenario import Scenario
 from jaxcache.demand.zipf import fit_skew
+from jaxcache.errors import InputError
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
 from jaxcache.logs.replay import replay_scenario
@@ -40,6 +42,8 @@ class Log:
     detected: dict[str, dict[str, str]]
     """For each file, its format and columns."""
     skipped: tuple[Skipped, ...]
+    warnings: tuple[str, ...] = ()
+    """What may have been misread, and the flags that would settle it."""
 
     @property
     def requests(self) -> int:
@@ -59,6 +63,31 @@ class Log:
         """The number of requests for each object."""
         return np.bincount(self.files, self.counts, self.objects).astype(np.int64)
 
+    @property
+    def ordered(self) -> bool:
+        """Whether the log records the order of its requests, which a count table does not."""
+        return bool(self.counts.max() <= 1)
+
+    def split(self, share: float = 0.5) -> tuple["Log", "Log"]:
+        """The first `share` of the requests, and the rest. Both keep the whole catalogue: every id and size.
+
+        A count table is cut at the nearest change of time, as it does not say which requests of a day came first.
+        """
+        if not isinstance(share, numbers.Real) or not 0 < share < 1:
+            raise InputError(f"Cannot split a log at {share!r}. Give a share between 0 and 1, such as 0.5.")
+        before = np.cumsum(self.counts)[:-1]  # the requests before each row but the first
+        possible = (before > 0) & (before < self.requests)
+        if not self.ordered:
+            possible &= self.times is not None and self.times[1:] != self.times[:-1]
+        if not possible.any():
+            raise InputError("Cannot split a log with one request, or a count table with requests at only one time.")
+        cut = 1 + np.where(possible, np.abs(before - share * self.requests), np.inf).argmin()
+        return self._rows(slice(cut)), self._rows(slice(cut, None))
+
+    def _rows(self, rows: slice) -> "Log":
+        times = None if self.times is None else self.times[rows]
+        return dataclasses.replace(self, files=self.files[rows], counts=self.counts[rows], times=times)
+
     def scenario(
         self, period: PeriodLength, capacity: float | str = "4%", cost_weight: float = 1.0, feedback: str = "hits"
     ) -> Scenario:
@@ -74,7 +103,7 @@ class Log:
         frequencies = self.frequencies
         ranked = np.argsort(-frequencies, kind="stable")
         mean_users = self.requests / count_periods(self, period)
-        return Fit(fit_skew(frequencies), mean_users, period, self.sizes[ranked])
+        return Fit(fit_skew(frequencies[frequencies > 0]), mean_users, period, self.sizes[ranked])
 
     def __repr__(self) -> str:
         return f"Log(requests={self.requests}, objects={self.objects}, catalogue_bytes={self.catalogue_bytes})"

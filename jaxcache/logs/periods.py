@@ -49,9 +49,10 @@ def split(log: Requests, period: PeriodLength) -> Periods:
     if not isinstance(length, int):
         assert log.times is not None
         keys = (log.times - log.times[0]) // length
-    elif int(log.counts.sum()) == len(files):
+    elif (counts == 1).all():
         keys = np.arange(len(files)) // length
     else:  # A row of a count table may reach over several periods.
+        files, counts = files[counts > 0], counts[counts > 0]
         row_starts = np.cumsum(counts) - counts
         starts = np.union1d(row_starts, np.arange(total) * length)
         files = files[np.searchsorted(row_starts, starts, "right") - 1]
@@ -66,6 +67,8 @@ def split(log: Requests, period: PeriodLength) -> Periods:
     firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
     counts = np.add.reduceat(counts, firsts)
     keys = keys[firsts]
+    if not counts.all():  # A count of 0 has marked its period, and is no demand.
+        keys, counts = keys[counts > 0], counts[counts > 0]
     if counts.max() >= 2**31:
         raise InputError(f"An object has {counts.max():,} requests in one period, past 2^31. Shorten --period.")
     offsets = np.searchsorted(keys, np.arange(total + 1) * objects)

@@ -1,5 +1,6 @@
 """The way in: files, a DataFrame or arrays become a Log."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -20,19 +21,17 @@ PathLike = str | os.PathLike[str]
 def read_log(source: "PathLike | Iterable[PathLike] | DataFrame | Mapping[str, Any]", **overrides: Any) -> Log:
     """Read a request log from a path, several paths, a DataFrame or a mapping of arrays.
 
-    The format and the columns are detected. These keywords override that: `format`, `id_column`,
-    `time_column`, `size_column`, `count_column`, `separator`, `decimal`, `encoding`, `day_first`,
-    `time_unit` and `timezone`. It warns of rows that it cannot read.
+    A path may be a zip or tar of logs, or "-" for standard input. The format and the columns are detected. These
+    keywords override that: `format`, `columns`, `pattern`, `where`, `id_column`, `time_column`, `size_column`,
+    `count_column`, `separator`, `decimal`, `encoding`, `day_first`, `time_unit` and `timezone`. It warns of rows that
+    it cannot read, and wherever the evidence for its reading is thin.
     """
-    from jaxcache.logs.collect import FLAWS
-
     known = [field.name for field in dataclasses.fields(Options)]
     for name in overrides.keys() - known:
         raise unknown("option", name, known)
     log = read_quietly(source, Options(**overrides))
-    for skipped in log.skipped:
-        if skipped.reason in FLAWS:
-            warnings.warn(f"{skipped.source}: skipped {skipped}.", stacklevel=2)
+    for warning in log.warnings:
+        warnings.warn(warning, stacklevel=2)
     return log
 
 
@@ -40,11 +39,12 @@ def read_quietly(source: Any, options: Options) -> Log:
     # Imported here so that importing jaxcache loads neither pandas nor pyarrow.
     import pandas as pd
 
-    from jaxcache.logs.collect import Collector, table_source
+    from jaxcache.logs.collect import Collector
+    from jaxcache.logs.frames import table_source
 
     collector = Collector(options)
     if isinstance(source, pd.DataFrame | Mapping):
-        collector.add("table", table_source(source, options))
+        collector.add("table", table_source(source))
         return collector.log()
 
     paths = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
@@ -52,15 +52,26 @@ def read_quietly(source: Any, options: Options) -> Log:
         raise InputError("Give one or more paths, a DataFrame, or arrays as in {'id': ids, 'time': times}.")
     for module in ("pyarrow", "xopen"):
         import_extra(module, "logs")
+    from jaxcache.logs.archives import files_in
     from jaxcache.logs.files import file_source
+    from jaxcache.logs.stream import EmptyFile
 
-    seen = set()
+    seen, empty = set(), []
     for path in (Path(path).expanduser() for path in paths):
+        name = str(path)
         try:
             if path.resolve() in seen:
                 raise InputError("It is named twice, which would double its requests. Name it once.")
             seen.add(path.resolve())
-            collector.add(str(path), file_source(path, options))
+            with contextlib.closing(files_in(path)) as files:
+                for name, file in files:
+                    try:
+                        collector.add(name, file_source(file, options))
+                    except EmptyFile:
+                        empty.append(name)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{name}: {error}") from None
+    if not collector.detected:
+        raise InputError(f"{', '.join(empty)}: The file is empty.")
+    collector.detected |= {name: {"format": "empty"} for name in empty}
     return collector.log()

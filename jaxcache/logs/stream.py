@@ -18,25 +18,33 @@ MAX_LINE_BYTES = 2**20
 MAX_BYTES = 32 * 2**30
 MAX_EXPANSION = 500
 ALWAYS_ALLOWED_BYTES = 64 * 2**20
+LIMITS = (
+    f"The limit is {MAX_BYTES >> 30} GiB, and {MAX_EXPANSION} times the compressed size. Unpack it, or take a part."
+)
 _PZSTD = b"\x50\x2a\x4d\x18"  # pzstd starts with a frame that xopen does not know
+
+
+class EmptyFile(InputError):
+    """A file with no lines, which is no fault among rotated logs."""
+
+
+def limit(path: Path) -> int:
+    """The most bytes that a file may hold once it is unpacked."""
+    return min(MAX_BYTES, max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * path.stat().st_size))
 
 
 def blocks(path: Path, size: int, encoding: str | None = None) -> Iterator[Any]:
     """The decompressed content: bytes, or text in an `encoding`."""
     try:
         stored, total = path.stat().st_size, 0
-        limit = min(MAX_BYTES, max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * stored))
         # Opened by number, so that the content names the compression, and the file's name does not.
         with path.open("rb") as named, open(named.fileno(), "rb", closefd=False) as raw:
             file = xopen(raw, "rb", threads=0, format="zst" if raw.peek().startswith(_PZSTD) else None)
             source = decoded(file, encoding) if encoding else file
             while block := source.read(size):
                 total += len(block)
-                if max(total, stored) > limit:
-                    raise InputError(
-                        f"It holds more than {limit:,} bytes. The limit is {MAX_BYTES >> 30} GiB, and "
-                        f"{MAX_EXPANSION} times the compressed size. Decompress it, or take a part of it."
-                    )
+                if max(total, stored) > limit(path):
+                    raise InputError(f"It holds more than {limit(path):,} bytes. {LIMITS}")
                 yield block
     except InputError:
         raise

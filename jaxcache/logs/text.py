@@ -1,62 +1,54 @@
 """Tell the text formats apart from their first lines."""
 
+import dataclasses
+import itertools
 import re
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from jaxcache.errors import InputError
-from jaxcache.logs import stream
-from jaxcache.logs.columns import Source, describe, find_roles, known_roles, same_name
+from jaxcache.logs import records, stream
+from jaxcache.logs.columns import Source, known_roles, same_name
 from jaxcache.logs.delimited import SPACE, WHOLE_LINE, Layout, split
+from jaxcache.logs.formats import LINES, TABLES
 from jaxcache.logs.options import Options
+from jaxcache.logs.wide import are_dates
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 SAMPLE_LINES = 100
 _SEPARATORS = ("\t", ",", ";", "|", "::", SPACE)
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE}
-_MOVIELENS = ["userId", "movieId", "rating", "timestamp"]
-_RATING = r"[^\t]+\t\w+\t(10|\d)(\.\d)?\t(\d\D?){9,13}$"
-_TRACE = r"\d+(\.\d+)?(\t-?\d+){2,}$"
 _NO_DATA = r"^\s*(?:# .*|```\w*|[\s,;|]*)$"
-_CLF_START = r'^[^\[]*\[(?P<time>[^\]]+)\] +"'
-_CLF = (
-    _CLF_START + r"(?P<method>[^ ]*?)(?: +(?P<id>.*?))??(?: +HTTP/[\d.]+)? *"
-    r'" +(?P<status>\d{3}) +(?P<size>\d+|-)(?:\s|$)'
-)
+_JSON = r'^(?:[^{",\t]*: |\s*)\{\s*"[^"]'  # perhaps after syslog's prefix
+_MEANS = "Name its columns, as in --columns time,id,size, or give a --pattern, or --format ids if each line is one id."
 
 
 def text_source(path: Path, encoding: str, options: Options) -> Source:
     """Detect the format, the separator and the header, unless the options name them."""
 
     def blocks() -> Iterator[pd.Series]:
-        return stream.lines(path, encoding)
+        return map(_with_data, stream.lines(path, encoding))
 
     sample: dict[int, str] = {}
-    for block in blocks():
+    for block in stream.lines(path, encoding):
         sample |= _with_data(block).head(SAMPLE_LINES - len(sample)).to_dict()
-        if len(sample) == SAMPLE_LINES or (block.index > 10**6).any():
+        if len(sample) == SAMPLE_LINES:
+            break
+        if (block.index > 10**6).any():
+            if not sample:
+                raise InputError("Its first million lines are empty.")
             break
     if not sample:
-        raise InputError("The file is empty, or its first million lines are.")
-
-    if options.format == "clf" or (not options.format and _share(_CLF_START + r'.*" +\d{3} ', sample) >= 0.5):
-        names = ["time", "method", "id", "status", "size"]
-        roles = find_roles(names, options)
-
-        def requests() -> Iterator[pd.DataFrame]:
-            for block in blocks():
-                fields = _with_data(block).str.extract(_CLF)
-                flaw = pd.Series("not in Common Log Format", fields.index[fields["time"].isna()])
-                yield pd.DataFrame({role: fields[names[at]] for role, at in roles.items()}).assign(flaw=flaw)
-
-        return Source(requests, {"format": "clf", "encoding": encoding} | describe(roles, names))
+        raise stream.EmptyFile("The file is empty.")
+    if source := _records(blocks, stream.series(pa.array(sample.values()), list(sample)), options):
+        return dataclasses.replace(source, detected=source.detected | {"encoding": encoding})
 
     name, layout = _layout(sample, options)
-    roles = find_roles(layout.names, options)
     decimal = options.decimal or ("," if layout.separator == ";" else ".")
     detected = {"format": name, "encoding": encoding}
     if layout.separator != WHOLE_LINE:
@@ -65,8 +57,34 @@ def text_source(path: Path, encoding: str, options: Options) -> Source:
     if layout.header_line:
         detected["header_line"] = str(layout.header_line)
     return Source(
-        lambda: layout.batches(blocks(), roles, _with_data), detected | describe(roles, layout.names), decimal
+        layout.names,
+        lambda roles: layout.batches(stream.lines(path, encoding), roles, _with_data),
+        detected,
+        decimal,
+        dict(TABLES[name].defaults) if name in TABLES else {},
     )
+
+
+def _records(blocks: records.Blocks, sample: pd.Series, options: Options) -> Source | None:
+    """The source, if the lines are not those of a plain table."""
+
+    def is_format(name: str, pattern: str) -> bool:
+        if options.format or options.columns:
+            return options.format == name
+        return bool(sample.str.count(pattern).to_numpy(bool).mean() >= 0.5)
+
+    if options.pattern:
+        return records.own_lines(options.pattern, blocks)
+    if options.format in (None, "w3c") and not options.columns and sample.str.startswith(records.W3C_FIELDS).any():
+        return records.w3c(blocks, sample)
+    if options.format == "w3c":
+        raise InputError("It has no #Fields line. Check --format, or name the columns with --columns.")
+    if is_format("jsonl", _JSON):
+        return records.json_lines(blocks, sample)
+    for name, lines in LINES.items():
+        if is_format(name, lines.pattern):
+            return records.known_lines(name, blocks, sample)
+    return None
 
 
 def _with_data(lines: pd.Series) -> pd.Series:
@@ -82,9 +100,11 @@ def _layout(sample: dict[int, str], options: Options) -> tuple[str, Layout]:
     if options.format == "ids":
         return "ids", _one_column(sample, options)
     if _share(r'\s*(\[?\s*\{\s*"|"[^"]+":\s|<[?!\w])', sample) > 0.5:
-        raise InputError("It looks like JSON or XML. Convert it to CSV or Parquet, or pass a DataFrame.")
+        raise InputError("It looks like XML, or JSON that is not one object a line. Convert it to CSV or JSON lines.")
     tables = list(_tables(sample, options))
-    if options.format != "webcachesim":
+    if options.columns:
+        return "csv", _named(tables, [name.strip() for name in options.columns.split(",")])
+    if options.format not in TABLES.keys() - {"movielens"}:
         for separator, rows, width in tables:
             scores = {number: _header_score(row, width, options) for number, row in rows.items()}
             best = max(scores, key=scores.__getitem__)
@@ -97,6 +117,8 @@ def _layout(sample: dict[int, str], options: Options) -> tuple[str, Layout]:
         names_with_spaces = separator == SPACE and _share(r"\s*\d", sample) < 0.5
         if not names_with_spaces or options.separator or options.id_column or options.format:
             return _unnamed(separator, rows, width, options)
+    if not options.format and _share(r"\s*(?:\S+\s+){5}", sample) > 0.5 and _share(r".*\d[:.]\d", sample) > 0.5:
+        raise InputError(f"Its lines are in no known format, as in {list(sample.values())[-1][:120]!r}. {_MEANS}")
     if options.format not in (None, "csv"):
         raise InputError(f"It has one column, so it is not {options.format}. Check --format and --separator.")
     return "ids", _one_column(sample, options)
@@ -113,28 +135,51 @@ def _tables(sample: dict[int, str], options: Options) -> Iterator[tuple[str, Row
         yield separator, rows, width
 
 
+def _named(tables: list[tuple[str, Rows, int]], names: list[str]) -> Layout:
+    """A table whose columns the user has named. The last ones may go without a name."""
+    fitting = [table for table in tables if table[2] == len(names)] or [one for one in tables if one[2] > len(names)]
+    if not fitting:
+        widest = max(width for _, _, width in tables)
+        raise InputError(f"--columns has {len(names)} names, but the rows have {widest} fields. Check --separator.")
+    separator, rows, width = max(fitting, key=lambda table: table[2] > 1)
+    full = [(number, any(map(_is_value, row))) for number, row in rows.items() if len(row) == width]
+    has_header = len(full) > 1 and not full[0][1] and all(values for _, values in full[1:])
+    return Layout(separator, names + [""] * (width - len(names)), full[0][0] if has_header else 0)
+
+
 def _unnamed(separator: str, rows: Rows, width: int, options: Options) -> tuple[str, Layout]:
     """A table with no header, or with one that has no known name for the ids."""
     full = {number: row for number, row in rows.items() if len(row) == width}
     tabbed = {number: "\t".join(row) for number, row in full.items()}
-    name = options.format
-    if name is None and _share(_RATING, tabbed) > 0.8:
-        name = "movielens"
-    elif name is None and separator in (SPACE, "\t") and _share(_TRACE, tabbed) > 0.8:
-        name = "webcachesim"
-    if name == "movielens":
-        return name, Layout(separator, _MOVIELENS)
-    if name == "webcachesim":
-        return name, Layout(separator if options.separator else SPACE, ["time", "id", "size"] + [""] * (width - 3))
+    for name, table in TABLES.items():
+        spaced = name != "webcachesim" or separator in (SPACE, "\t")
+        if options.format == name or (not options.format and spaced and _share(table.evidence, tabbed) > 0.8):
+            names = table.columns.split(",")
+            if name == "webcachesim":  # It may have more columns, and any white space between them.
+                return name, Layout(separator if options.separator else SPACE, names + [""] * (width - 3))
+            return name, Layout(separator, names)
+    for (top, cells), (_, below) in itertools.islice(itertools.pairwise(full.items()), 10):
+        if _heads_counts(cells, below):
+            return "csv", Layout(separator, cells, top, separator.join(cells))
     top, cells = next(iter(full.items()))
-    if not any(map(_is_value, cells)):
+    if options.format == "wide" or not any(map(_is_value, cells)):
         return "csv", Layout(separator, cells, top)
     if options.id_column is None:
         raise InputError(
-            f"It has {width} columns and no header, as in line {top}: {str(cells)[:80]}. Give positions "
-            "from 1, such as --time-column 1 --id-column 2, or --format ids if each line is one id."
+            f"It has {width} columns and no header, as in line {top}: {str(cells)[:80]}. {_MEANS} "
+            "Positions from 1 also work, as in --time-column 1 --id-column 2."
         )
     return "csv", Layout(separator, [""] * width)
+
+
+def _heads_counts(row: list[str], below: list[str]) -> bool:
+    """Whether a row is the header of a table with a column for each day, or for each object."""
+    days, days_below = are_dates(row), are_dates(below)
+    if days.any():
+        labels = [cell for cell, day in zip(row, days, strict=True) if not day]
+        enough = days.sum() > 1 or "id" in known_roles(labels)
+        return bool(enough and not (days & days_below).any() and not any(map(_is_value, labels)))
+    return bool(days_below[0]) and all(row[1:2]) and (not row[0] or "time" in known_roles(row[:1]))
 
 
 def _one_column(sample: dict[int, str], options: Options) -> Layout:
@@ -153,7 +198,9 @@ def _header_score(row: list[str], width: int, options: Options) -> int:
     """How many columns this row would name, or 0 if it cannot be the header."""
     if len(row) < max(2, width - 1):
         return 0
-    chosen = options.id_column is not None and any(same_name(cell, str(options.id_column)) for cell in row)
-    roles = known_roles(row)
+    parts = [] if options.id_column is None else [str(options.id_column), *str(options.id_column).split("+")]
+    chosen = any(same_name(cell, part) for cell in row for part in parts if part == parts[0] or not part.isdigit())
+    roles = known_roles(row).keys() - {"site", "query", "operation"}
     values = sum(map(_is_value, row))
+
     return max(0, len(roles) + chosen - values) if "id" in roles or chosen else 0

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import re
 from collections.abc import Callable, Iterator
 
@@ -12,7 +11,9 @@ import pandas as pd
 from jaxcache.errors import InputError
 from jaxcache.logs.options import Options
 
-_MICROSECONDS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3, "d": 86_400e6}
+_MICROSECONDS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3, "d": 86_400e6, "filetime": 0.1}
+_FILETIME_1970 = 116_444_736e9
+_DAY_CLOCK = r"^\[?(\d\d?):(\d\d:\d\d:\d\d)\]?$"  # day:hour:minute:second, with no month
 _SERIAL_1970 = 25_569
 _STAMP = (
     r"(?i)^(?P<date>.{6,30}?)(?:[T\s:,_]+(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
@@ -61,6 +62,7 @@ class Clock:
     decimal: str = "."
     day_first: bool = True
     compact: bool = False  # 20240131, perhaps with the hour, minute and second
+    day_clock: bool = False
     timezone: str = "UTC"
 
     def __call__(self, column: pd.Series) -> np.ndarray:
@@ -73,6 +75,8 @@ class Clock:
         value = numbers(column, self.decimal)
         if self.unit == "d":  # Spreadsheets keep few decimals of a day, so round to the second.
             return self._utc(pd.DatetimeIndex(_instants(np.rint((value - _SERIAL_1970) * 86_400) * 1e6)))
+        if self.unit == "filetime":
+            value = value - _FILETIME_1970
         return _instants(value * _MICROSECONDS[self.unit])
 
     def _utc(self, times: pd.DatetimeIndex) -> np.ndarray:
@@ -84,6 +88,8 @@ class Clock:
         if self.compact:
             digits = stamps.str.pad(14, "right", "0")
             stamps = digits.str.replace(_COMPACT + r"(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5:\6", regex=True)
+        if self.day_clock:
+            stamps = stamps.str.replace(_DAY_CLOCK, r"1970-01-\1 \2", regex=True)
         parts = stamps.str.strip("[] ").str.extract(_STAMP).fillna("")
         days = _parsed(parts["date"], _NOT_DATE, " ", _DATES + _ORDERED_DATES[self.day_first])
         hours = _parsed(parts["hour"] + parts["half"], "^$", "0", ("%H", "%I%p", "%H%p"), since="1900")
@@ -110,13 +116,17 @@ def detect_clock(columns: Iterator[pd.Series], decimal: str, options: Options, s
     guess = spreadsheet and not options.time_unit
     if guess and cells.str.fullmatch(_COMPACT[1:] + r"(?:[0-2]\d(?:[0-5]\d){0,2})?").sum() > 0.9 * len(cells):
         return dataclasses.replace(clock, compact=True), dates
+    if cells.str.match(_DAY_CLOCK).sum() > 0.9 * len(cells):
+        return dataclasses.replace(clock, day_clock=True), "day:hour:minute:second, taken to be in January 1970"
     if len(value) > len(cells) / 2:
         if guess and value.min() > 30_000 and value.max() < 60_000:
             raise InputError(
                 f"A time such as {value[0]:g} may be a spreadsheet's date or a number of seconds. "
                 "Set --time-unit d or --time-unit s."
             )
-        unit = options.time_unit or ("s", "ms", "us", "ns")[np.searchsorted([1e11, 1e14, 1e17], np.median(value))]
+        # As nanoseconds, Windows' ticks of the years 1980 to 2075 would lie in 1973 and 1974.
+        units = ("s", "ms", "us", "ns", "filetime", "ns")
+        unit = options.time_unit or units[np.searchsorted([1e11, 1e14, 1e17, 1.196e17, 1.5e17], np.median(value))]
         return dataclasses.replace(clock, unit=unit, decimal=decimal), f"numbers, in {unit}"
     if options.day_first is not None:
         return dataclasses.replace(clock, day_first=options.day_first), dates
@@ -153,10 +163,12 @@ def _parsed(
 ) -> np.ndarray:
     """Microseconds, by the first spelling that fits. A log has few dates, zones and hours, so each is parsed once."""
     codes, distinct = pd.factorize(column)
-    cells = pd.Series([re.sub(old, new, cell).strip() for cell in distinct.tolist()], dtype=object)
-    times = (pd.to_datetime(cells, format=spelling, errors="coerce", utc=True) for spelling in spellings)
-    spans = ((time - pd.Timestamp(since, tz="UTC")) / pd.Timedelta(1, "us") for time in times)
-    return functools.reduce(pd.Series.fillna, spans).to_numpy(float)[codes]
+    cells = np.array([re.sub(old, new, cell).strip() for cell in distinct.tolist()], object)
+    times = np.full(len(cells), np.datetime64("NaT", "us"))
+    for spelling in spellings:
+        if (left := np.isnat(times)).any():
+            times[left] = pd.to_datetime(cells[left], format=spelling, errors="coerce", utc=True).tz_localize(None)
+    return ((times - np.datetime64(since)) / np.timedelta64(1, "us"))[codes]
 
 
 def _four_digits(zone: re.Match[str]) -> str:

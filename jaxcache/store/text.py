@@ -9,7 +9,7 @@ import charset_normalizer
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # A server writes each client's bytes as they came, so one log can hold both UTF-8 and cp1252.
 _CP1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
-codecs.register_error("jaxcache.cp1252", lambda at: (_CP1252[at.object[at.start]], at.start + 1))  # type: ignore[attr-defined]
+codecs.register_error("jaxcache.cp1252", lambda at: (_CP1252[at.object[at.start]], at.start + 1))  # type: ignore[attr-defined, index]
 
 
 def encoding_of(head: bytes) -> str:
