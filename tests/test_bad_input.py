@@ -72,6 +72,7 @@ CALLS = {
     "was never closed": lambda: parse("CUCB("),
     "too many positional arguments": lambda: parse("Informed(1)"),
     "Every(10) is not a policy": lambda: parse("Every(10)", jc.Policy),
+    "names weights or a function": lambda: parse("Net(<MLP 3fa81c09d2e7>)"),
     "not a BinOp": lambda: parse("Every(2 * 5)"),
     "Unknown name 'system'": lambda: parse("__import__('os').system('touch made')"),
     "Unknown name 'Replay'": lambda: parse("Replay(1, 2, 3)"),

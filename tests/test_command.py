@@ -12,7 +12,7 @@ import types
 import pytest
 from support import ROOT, environment
 
-from jaxcache import interrupts
+from jaxcache import InputError, interrupts
 from jaxcache.cli import main
 from jaxcache.sweeps import cluster
 
@@ -96,9 +96,20 @@ def test_the_compilation_cache_mends_itself_and_has_a_limit(tmp_path):
 
 
 def test_a_cluster_without_workers_is_mentioned_once(monkeypatch, capsys):
+    pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "PATIENCE", 0)
     workers = [{"one": 1}, {}, {}, {}, {"another": 1}]
     future = types.SimpleNamespace(done=lambda: not workers, result=lambda: (1, 2))
-    client = types.SimpleNamespace(submit=lambda *_, **__: future, nthreads=lambda: workers.pop(0))
+    client = types.SimpleNamespace(submit=lambda *_, **__: future, nthreads=lambda: workers.pop(0), status="running")
     assert cluster.room_of(client, False)(12, 50) == (1, 2)
     assert capsys.readouterr().err.count("has no workers") == 1
+
+
+def test_a_scheduler_that_is_lost_before_any_batch():
+    distributed = pytest.importorskip("distributed")
+
+    def submit(*arguments, **options):
+        raise distributed.comm.CommClosedError("closed")
+
+    with pytest.raises(InputError, match="The cluster failed: closed"):
+        cluster.room_of(types.SimpleNamespace(submit=submit), False)(12, 50)

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import itertools
 import math
+import re
 from typing import Any
 
 from jaxcache.errors import InputError, unknown
@@ -22,6 +23,8 @@ def expand(text: str, kind: type[Part] = Part) -> list[Any]:
     try:
         tree = ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if named := re.search(r"<\w+ [0-9a-f]{12}>", text):
+            raise InputError(f"{named[0]} names weights or a function, and cannot build them. Use Python.") from None
         reason = getattr(error, "msg", "it nests too deeply")
         raise InputError(f"Cannot read {text!r:.80}: {reason}. Write it as in Python: MCUCBSC(Every(10)).") from None
     _count(tree, 0)

@@ -40,6 +40,7 @@ def room_of(client: Any, x64: bool) -> Room:
     """Batches are sized for a worker's devices, not the client's."""
 
     @functools.cache
+    @_failures_worded()
     def ask(files: int, checkpoints: int) -> tuple[int, int]:
         call = pickle.dumps((batch.room, (files, checkpoints)))
         (future,) = _some_finished(client, [client.submit(_on_worker, __version__, x64, {}, call, pure=False)])
@@ -50,7 +51,7 @@ def room_of(client: Any, x64: bool) -> Room:
 
 def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task, dict]]:
     """Each task with its values, as they finish. Dask reruns the tasks of a worker that dies."""
-    distributed, cloudpickle = (import_extra(name, "cluster") for name in ("distributed", "cloudpickle"))
+    cloudpickle = import_extra("cloudpickle", "cluster")
     running: dict[Any, Task] = {}
     waiting = iter(tasks)
 
@@ -62,20 +63,24 @@ def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task
             running[future] = task
 
     try:
-        fill_queue()
-        while running:
-            for future in _some_finished(client, list(running)):
-                yield running.pop(future), future.result()
+        with _failures_worded():
             fill_queue()
-    except (
-        distributed.KilledWorker,
-        distributed.client.FutureCancelledError,
-        distributed.comm.CommClosedError,
-    ) as error:
-        raise InputError(f"The cluster failed: {error}. Restart it, and run the same command to go on.") from None
+            while running:
+                for future in _some_finished(client, list(running)):
+                    yield running.pop(future), future.result()
+                fill_queue()
     finally:
         with contextlib.suppress(Exception):
             client.cancel(list(running))
+
+
+@contextlib.contextmanager
+def _failures_worded() -> Iterator[None]:
+    dask = import_extra("distributed", "cluster")
+    try:
+        yield
+    except (dask.KilledWorker, dask.client.FutureCancelledError, dask.comm.CommClosedError) as error:
+        raise InputError(f"The cluster failed: {error}. Restart it, and run the same command to go on.") from None
 
 
 def _some_finished(client: Any, futures: list[Any]) -> list[Any]:
@@ -84,7 +89,7 @@ def _some_finished(client: Any, futures: list[Any]) -> list[Any]:
     while not (finished := [future for future in futures if future.done()]):
         time.sleep(0.01)
         if time.monotonic() > look_at:
-            idle, look_at = not client.nthreads(), time.monotonic() + PATIENCE
+            idle, look_at = client.status == "running" and not client.nthreads(), time.monotonic() + PATIENCE
             if idle and not said:
                 print(
                     "\nThe cluster has no workers. Waiting for one: look in their logs, or stop with Ctrl-C. "
