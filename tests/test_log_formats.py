@@ -89,6 +89,7 @@ FORMATS = {
     + SWAPPED
     + "".join(lines("{b} {t:%F %T} {m} {p} {q} {s}").splitlines(True)[2:]),
     "cloudfront": lines("{t:%F\t%T}\t{m}\t{p}\t{q}\t{s}\t{b}\td1.net\tA b", W3C[:-1] + " cs(Host) agent\n"),
+    "w3c with quotes": lines('{t:%F %T} {m} {p} {q} {s} {b} "A b"', W3C[:-1] + " agent\n"),
     "squid": lines("{unix}.120    31 10.0.0.1 TCP_HIT/{s} {b} {m} {u} - NONE/- text/html"),
     "s3": lines('79a5 pail {clf} 10.0.0.1 - 3E57 REST.{m}.OBJECT k {r} {s} - {b} {b} 7 6 "-" "curl" -'),
     "haproxy": lines(
@@ -143,6 +144,8 @@ def test_general_means_read_what_is_refused(read, content, overrides):
         '{0}:443 10.0.0.1 - - [14/May/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 {1}',
         'May 14 10:00:00 h web: {0} 10.0.0.1 - - [14/May/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 {1}',
         '10.0.0.1 {0} - [14/May/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 {1}',
+        '10.0.0.1 - - [14/May/2024:10:00:00 +0000] "{0}" "GET / HTTP/1.1" 200 {1}',
+        '10.0.0.1 - - [14/May/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 {1} "-" "curl" "{0}"',
         '{{"remote_addr":"10.0.0.1","host":"{0}","uri":"/","bytes":{1}}}',
     ],
 )
@@ -172,6 +175,12 @@ def test_count_tables_keep_the_periods_and_objects_of_a_zero(read, content):
         assert [part.tolist() for part in split(log, 4)] == [[0, 1, 2], [0, 2], [4, 3]]
 
 
+def test_labels_name_the_rows_of_a_table_of_months(read):
+    log = read("name,language,2024-05,2024-06\nA,en,1,2\nA,fr,3,4\n")
+    assert (log.ids.tolist(), log.frequencies.tolist()) == (["A|en", "A|fr"], [3, 7])
+    assert log.times[-1] == np.datetime64("2024-06-01")
+
+
 def test_a_table_of_events_is_not_taken_for_counts(read):
     with pytest.raises(InputError, match=r"--id-column.*--format wide"):
         read("time,who,what\n2024-05-13 10:00:07,4,1\n2024-05-13 10:02:31,5,1\n")
@@ -187,6 +196,11 @@ def test_a_table_of_events_is_not_taken_for_counts(read):
         ("red fox\nred fox\nhen\n", "whole line.*--format ids", {"format": "ids"}, 3),
         (LONG.replace("views", "n"), "column 'n'.*--count-column", {"count_column": "n"}, 7),
         ("page,n\na,4\nb,5\n", "column 'n'", {"count_column": "none"}, 2),
+        ("user,item,weight\n1,a,4\n2,a,5\n", "column 'weight'", {"count_column": "weight"}, 9),
+        ("when,url\n2024-05-13,a\n2024-05-14,a\n", "'when' seems to hold times", {"time_column": "when"}, 2),
+        ("key,len\na,50\na,50\n", "'len' seems to hold sizes", {"size_column": "len"}, 2),
+        ("key,kind\na,R\na,W\n", "--where 'kind=R'", {"where": "kind=R"}, 1),
+        ("host,url,size\na.org,/,5\nb.org,/,6\n", r"host\+url", {"id_column": "host+url"}, 2),
         ("time,id\n6000000000000,a\n", "year 2160.*--time-unit", {"time_unit": "us"}, 1),
         ("time,id\n200000000000,a\n", "year 1976", {"time_unit": "us"}, 1),
         ("key,op\na,set\na,get\nb,get\n", "--where 'op=get'", {"where": "op=get"}, 2),

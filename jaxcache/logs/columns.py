@@ -17,7 +17,7 @@ TOTAL = r"(?i:(?:grand )?totals?|sum):?"
 
 # Best first: a table with both `url` and `id` numbers its rows with the second.
 _NAMES = {
-    "id": """objectid objid object cachekey url uri requesturl requesturi csuristem clientrequesturi urlpath
+    "id": """objectid objid object cachekey url uri requesturl requesturi csuristem csuri clientrequesturi urlpath
         requestpath path filepath key movieid itemid videoid contentid fileid productid filename file item
         page pagepath pageurl article video movie content resource asset pagetitle target request id ids
         urloriginal requestline hashedpathquery lbn lba""",
@@ -31,7 +31,7 @@ _NAMES = {
     "method": "method httpmethod requestmethod csmethod verb clientrequestmethod",
     "status": "status statuscode httpstatus scstatus responsecode responsestatus response edgeresponsestatus "
     "responsestatuscode downstreamstatus",
-    "site": "vhost virtualhost httphost xhostheader cshost clientrequesthost requesthost urldomain",
+    "site": "vhost virtualhost httphost xhostheader cshost clientrequesthost requesthost urldomain domain servername",
     "query": "csuriquery",
     "operation": "op operation optype opcode command cmd iotype rw requesttype action event eventtype",
 }

@@ -123,7 +123,7 @@ class Layout:
 def split(line: str, separator: str) -> list[str]:
     """One line's fields. Spaces may surround a quoted field, and a stray quote is part of its field."""
     if separator == SPACE or len(separator) > 1:
-        cells = line.split(None if separator == SPACE else separator)
+        cells = re.findall(rf"{_QUOTED}(?!\S)|\S+", line) if separator == SPACE else line.split(separator)
         return [split(cell, "\0")[0] if '"' in cell else cell.strip() for cell in cells]
     mark = re.escape(separator)
     pairs = re.findall(rf'(?: *"((?:[^"]|"")*)" *|([^{mark}]*)){mark}', line + separator)

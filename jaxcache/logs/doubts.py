@@ -1,5 +1,6 @@
 """Where the evidence for a reading is thin. Each doubt is a warning that names the flags which settle it."""
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -12,6 +13,9 @@ from jaxcache.logs.options import Options
 from jaxcache.logs.values import Clock, numbers, text
 
 KEPT = "kept"
+_TIMES = r"\d{4}-\d\d-\d\d.*|\d\d?[./]\w+[./]\d{4}.*|1\d{9}(?:\d{3})*(?:\.\d+)?"
+_OPERATIONS = r"(?i:[rw]|read|write|gets?|set|put|post|head|add|del|delete)"
+_COUNTS = r"(?i)(?<![a-z])(?:count|cnt|weight|freq|frequency)$|views$|^n$|^num_?(?:req|hit|play|access)"
 _UNITS = "Set --time-unit to s, ms, us, ns or filetime."
 
 
@@ -30,11 +34,40 @@ def of_sample(source: Source, roles: Roles, sample: pd.DataFrame, clock: Clock, 
             f"Each whole line is read as one id, but many seem to have fields, as {example!r} does. "
             "Give --columns, --separator or a --pattern, or confirm with --format ids."
         ]
-    if name in ("csv", "table", "parquet", "jsonl") and not (
-        options.count_column or roles.keys() & {"count", "method", "status"}
-    ):
-        return _unused_counts(source, roles, clock)
-    return []
+    spare = {f"{SPARE} {at}": at for at in range(min(len(source.names), 50)) if at not in roles.values()}
+    if name not in ("csv", "table", "parquet", "jsonl") or not spare:
+        return []
+    sample = source.sample(roles | spare).head(20_000)
+    columns = {source.names[at] or str(at + 1): text(sample[role]) for role, at in spare.items()}
+    doubts = [_unused(name, cells.head(1000), sample.head(1000), options) for name, cells in columns.items()]
+    if not (options.count_column or roles.keys() & {"count", "method", "status"}):
+        doubts.append(_unused_counts(columns, sample, clock, source.decimal))
+    return [doubt for doubt in doubts if doubt]
+
+
+def _unused(name: str, cells: pd.Series, sample: pd.DataFrame, options: Options) -> str | None:
+    """A column with an unknown name whose content would change the log."""
+
+    def mostly(pattern: str) -> bool:
+        return bool(cells.str.fullmatch(pattern).sum() > 0.9 * len(cells))
+
+    if "time" not in sample and not options.time_column and mostly(_TIMES):
+        return f"Column {name!r} seems to hold times, and is not used. Set --time-column to it, or to none."
+    sized = re.search(r"(?i)size|bytes|len(gth)?$", name)
+    if "size" not in sample and not options.size_column and sized and mostly(r"[\d.,-]+"):
+        return f"Column {name!r} seems to hold sizes, and is not used. Set --size-column to it, or to none."
+    if not (options.where or {"method", "operation"} & set(sample)) and mostly(_OPERATIONS):
+        return next(iter(of_operations(Counter(cells.tolist()), name)), None)
+    # A host is as often the client. Sites are few, and give one path different sizes.
+    hosts = re.search(r"(?i)host|site", name) and "site" not in sample and not options.id_column
+    if hosts and 1 < cells.nunique() <= 20 and mostly(r"[\w.-]*[A-Za-z][\w.:-]*"):
+        told = text(sample["size"]) if "size" in sample else cells
+        if (told.groupby(text(sample["id"]).to_numpy()).nunique() > 1).any():
+            return (
+                f"One id stands with several values of column {name!r}, and is read as one object. If they are "
+                f"sites, join the two columns, as in --id-column {name}+url. If not, confirm with --id-column."
+            )
+    return None
 
 
 def _bare_numbers(sample: pd.DataFrame) -> list[str]:
@@ -58,30 +91,32 @@ def _bare_numbers(sample: pd.DataFrame) -> list[str]:
     return [f"Its numbers have no header. They are read as time, id and size, but {found[0]}. {fix}"] if found else []
 
 
-def _unused_counts(source: Source, roles: Roles, clock: Clock) -> list[str]:
+def _unused_counts(columns: dict[str, pd.Series], sample: pd.DataFrame, clock: Clock, decimal: str) -> str | None:
     """A table with one row for each object and day has its requests in a column."""
-    spare = {f"{SPARE} {at}": at for at in range(min(len(source.names), 50)) if at not in roles.values()}
-    keys = {role: at for role, at in roles.items() if role.split()[0] in ("id", "site", "time", "day")}
-    if not spare or len(sample := source.sample(keys | spare).head(20_000)) < 2:
-        return []
-    cells = pd.DataFrame({role: text(sample[role]).to_numpy() for role in keys})
-    if cells.duplicated().mean() > 0.01:
-        return []
-    if "time" in keys:
-        times = cells[[role for role in keys if role.split()[0] in ("time", "day")]].drop_duplicates()
-        grid = len(times) < len(cells) >= 0.5 * len(times) * cells["id"].nunique()
-        days = clock(sample["time"]).astype(np.int64) % (3600 * 10**6) == 0
-        if not (grid or ("day" not in keys and days.mean() > 0.9)):
-            return []
-    values = {at: numbers(sample[role], source.decimal) for role, at in spare.items()}
-    whole = [at for at, value in values.items() if ((value >= 0) & (value == np.floor(value))).mean() > 0.5]
+    values = {name: numbers(cells, decimal) for name, cells in columns.items()}
+    whole = [name for name, value in values.items() if ((value >= 0) & (value == np.floor(value))).mean() > 0.5]
+    if whole and not _is_summary(sample, clock):
+        whole = [name for name in whole if re.search(_COUNTS, name)]
     if not whole:
-        return []
-    listed = " or ".join(repr(source.names[at] or str(at + 1)) for at in whole[:5])
-    return [
-        f"Each row counts as one request, but there is one row for each object{' and time' * ('time' in keys)}. If "
-        f"column {listed} holds the requests, set --count-column to it. If not, set --count-column none."
-    ]
+        return None
+    return (
+        f"Each row counts as one request, but column {' or '.join(map(repr, whole[:5]))} may hold numbers of requests. "
+        "Set --count-column to it, or to none. If each column holds one object's counts, set --format wide."
+    )
+
+
+def _is_summary(sample: pd.DataFrame, clock: Clock) -> bool:
+    """Whether there is one row for each object, or for each object and hour or day."""
+    times = [role for role in sample if role.split()[0] in ("time", "day")]
+    keys = times + [role for role in sample if role.split()[0] in ("id", "site")]
+    cells = pd.DataFrame({role: text(sample[role]).to_numpy() for role in keys})
+    if len(cells) < 2 or cells.duplicated().mean() > 0.01:
+        return False
+    if not times:
+        return True
+    distinct = len(cells[times].drop_duplicates())
+    on_the_hour = len(times) == 1 and (clock(sample["time"]).astype(np.int64) % (3600 * 10**6) == 0).mean() > 0.9
+    return bool(on_the_hour or distinct < len(cells) >= 0.5 * distinct * cells["id"].nunique())
 
 
 def of_operations(seen: Counter[str], column: str) -> list[str]:

@@ -7,7 +7,7 @@ class Lines(NamedTuple):
     """Free text. A file has this format if most lines hold the `pattern`, whose groups are the columns."""
 
     pattern: str
-    site: str | None = None  # finds the virtual host, in logs that name one
+    sites: tuple[str, ...] = ()  # the places where a line may name its virtual host
 
 
 class Table(NamedTuple):
@@ -20,7 +20,7 @@ class Table(NamedTuple):
 
 _TIME = r"\[(?P<time>[^\[\]]+)\]"
 _REQUEST = r'"(?P<method>[^ ]*?)(?: +(?P<id>.*?))??(?: +HTTP/[\d.]+)? *"'
-_HOST = r"[\w.-]*[A-Za-z][\w-]*"
+_DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]*(?::\d+)?"
 _START = r"(?:^|: )"  # of the line, or after syslog's prefix
 
 # Common Log Format is last, as the lines of others hold it too, with another number in the place of the size.
@@ -28,11 +28,11 @@ LINES = {
     "s3": Lines(
         _TIME + r" \S+ \S+ \S+ [A-Z0-9]+\.[A-Z_.]+ \S+ "
         rf"(?:{_REQUEST}|-) (?P<status>\d{{3}}|-) \S+ (?P<size>\d+|-) ",
-        site=r"^\S+ (?P<site>\S+) \[",
+        sites=(r"^\S+ (?P<site>\S+) \[",),
     ),
     "envoy": Lines(
         rf'{_START}{_TIME} {_REQUEST} (?P<status>\d+) [A-Z,-]+ (?:\S+ \S+ "[^"]*" )?\d+ (?P<size>\d+) \d+ ',
-        site=r'"[^"]*" "[^"]*" "[^"]*" "(?P<site>[^"]*)" "[^"]*"(?:$| [^"])',
+        sites=(r'"[^"]*" "[^"]*" "[^"]*" "(?P<site>[^"]*)" "[^"]*"(?:$| [^"])',),
     ),
     "haproxy": Lines(
         _TIME + rf' \S+ \S+/\S+ (?:[+-]?\d+/){{4}}[+-]?\d+ (?P<status>-?\d+) \+?(?P<size>\d+) [^"]*{_REQUEST}(?:\s|$)'
@@ -46,17 +46,20 @@ LINES = {
         r"(?P<method>\S+)\s+(?P<id>\S+)"
     ),
     "clf": Lines(
-        _TIME + rf' +(?:[^"\[\]]* )?{_REQUEST} +(?P<status>\d{{3}}) +(?P<size>\d+|-)(?:\s|$)',
-        # Apache writes the virtual host before the client, and lighttpd after it.
-        site=rf"{_START}(?:(?P<site>{_HOST})(?::\d+)? [^\s-]\S* \S+ \S+|"
-        rf"[\d.:a-f]+ (?P<after>\S+\.{_HOST})(?::\d+)?(?: \S+)?) \[",
+        _TIME + rf' +(?:(?:[^"\[\]\s]+|"[^" ]*") +)*{_REQUEST} +(?P<status>\d{{3}}) +(?P<size>\d+|-)(?:\s|$)',
+        sites=(
+            rf"(?:^|\s)(?P<site>{_DOMAIN}|[\w-]+:\d+) [^\s-]\S* \S+ \S+ \[",  # before the client, as in Apache
+            rf"{_START}[\d.:a-f]+ (?P<site>{_DOMAIN})(?: \S+)? \[",  # after it, as in lighttpd
+            rf'\] "?(?P<site>{_DOMAIN})"? "[A-Z]+ ',  # before the request
+            rf'" \d{{3}} \S+ "[^"]*" "[^"]*"(?: "[^"]*")? (?:\w*host=)?"?(?P<site>{_DOMAIN})"?(?:\s|$)',  # at the end
+        ),
     ),
 }
 
 TABLES = {
     "movielens": Table(r"[^\t]+\t\w+\t(10|\d)(\.\d)?\t(\d\D?){9,13}$", "userId,movieId,rating,timestamp"),
     "twitter": Table(
-        r"\d+\t[^\t]+(\t\d+){3}\t(gets?|set|add|replace|cas|append|prepend|delete|incr|decr)\t\d+$",
+        r"(?i)\d+\t[^\t]+(\t\d+){3}\t(gets?|set|add|replace|cas|append|prepend|delete|incr|decr)\t\d+$",
         "time,key,key_size,size,client,operation,ttl",
         (("where", "operation=get,gets"), ("time_unit", "s")),
     ),

@@ -18,19 +18,16 @@ W3C_FIELDS = r"#Fields:"
 
 def known_lines(name: str, blocks: Blocks, sample: pd.Series) -> Source:
     """One of the formats in `LINES`."""
-    pattern, site = LINES[name]
+    pattern, sites = LINES[name]
     names = list(re.compile(pattern).groupindex)
     if name == "clf":  # Its columns can be chosen by position.
         names = ["time", "method", "id", "status", "size"]
-    if site and sample.str.count(site).any():
+    if site := next((site for site in sites if sample.str.count(site).any()), None):
         names.append("vhost")
 
     def extract(lines: pd.Series) -> pd.DataFrame:
         fields = lines.str.extract(pattern)
-        if "vhost" in names:
-            places = lines.str.extract(site)
-            fields["vhost"] = places["site"] + places.get("after", "")
-        return fields
+        return fields.assign(vhost=lines.str.extract(site)["site"]) if site else fields
 
     flaw = "not in Common Log Format" if name == "clf" else "does not match the pattern"
     return _matched(name, names, blocks, extract, flaw)

@@ -1,7 +1,6 @@
 """Tell the text formats apart from their first lines."""
 
 import dataclasses
-import itertools
 import re
 import statistics
 from collections.abc import Iterator
@@ -158,8 +157,9 @@ def _unnamed(separator: str, rows: Rows, width: int, options: Options) -> tuple[
             if name == "webcachesim":  # It may have more columns, and any white space between them.
                 return name, Layout(separator if options.separator else SPACE, names + [""] * (width - 3))
             return name, Layout(separator, names)
-    for (top, cells), (_, below) in itertools.islice(itertools.pairwise(full.items()), 10):
-        if _heads_counts(cells, below):
+    middle = list(full)[len(full) // 2]  # below any titles, header and row of units
+    for top, cells in list(full.items())[:10]:
+        if top < middle and _heads_counts(cells, full[middle]):
             return "csv", Layout(separator, cells, top, separator.join(cells))
     top, cells = next(iter(full.items()))
     if options.format == "wide" or not any(map(_is_value, cells)):
@@ -179,7 +179,7 @@ def _heads_counts(row: list[str], below: list[str]) -> bool:
         labels = [cell for cell, day in zip(row, days, strict=True) if not day]
         enough = days.sum() > 1 or "id" in known_roles(labels)
         return bool(enough and not (days & days_below).any() and not any(map(_is_value, labels)))
-    return bool(days_below[0]) and all(row[1:2]) and (not row[0] or "time" in known_roles(row[:1]))
+    return bool(days_below[0]) and len(set(row)) > 2 and (not row[0] or "time" in known_roles(row[:1]))
 
 
 def _one_column(sample: dict[int, str], options: Options) -> Layout:

@@ -20,7 +20,13 @@ def are_dates(cells: Sequence[str]) -> np.ndarray:
     return ~np.isnat(_instants(cells))
 
 
+def _with_days(cells: Sequence[str]) -> list[str]:
+    """A month stands for its first day."""
+    return [re.sub(r"^((?:19|20)\d\d-\d\d)$", r"\1-01", cell) for cell in cells]
+
+
 def _instants(cells: Sequence[str]) -> np.ndarray:
+    cells = _with_days(cells)
     times = np.full(len(cells), np.datetime64("NaT", "us"))
     left = np.array([bool(re.search(_DATE_LIKE, cell[:60])) for cell in cells], bool)
     for clock in (Clock(), Clock(day_first=False), Clock(compact=True)):
@@ -36,10 +42,14 @@ def lengthened(source: Source, options: Options) -> Source:
     days = np.flatnonzero(are_dates(names)).tolist()
     if 0 < len(days) < len(names) and not (options.time_column or options.count_column):
         others = sorted(set(range(len(names))) - set(days))
+        source = dataclasses.replace(source, names=_with_days(names))
+        melted = _melted(source, others, days, "time")
         if options.id_column or "id" in roles:
-            return _melted(source, others, days, "time")
-        if len(set(others) & set(named)) < 2:
-            return _melted(dataclasses.replace(source, names=_with(names, others[0], "id")), others, days, "time")
+            return melted
+        # Each row is one object, so all its labels together name it.
+        labels = [at for at in others if at in named and at not in roles.values()] or others[:1]
+        melted.defaults["id_column"] = "+".join(str(others.index(at) + 1) for at in labels)
+        return melted
 
     has_roles = options.id_column or options.count_column or roles.keys() & {"id", "size", "count", "status"}
     if options.format != "wide" and (has_roles or len(names) < 3):
@@ -61,6 +71,7 @@ def lengthened(source: Source, options: Options) -> Source:
 def _holds_series(source: Source, time: int, objects: list[int]) -> bool:
     """Whether there is one row for each whole hour or day, with whole numbers in the other columns."""
     sample = source.sample({str(at): at for at in [time, *objects]}).head(100)
+    sample = sample[(text(sample[str(time)]) != "").to_numpy(bool)]
     dates = text(sample[str(time)]).tolist()
     times = _instants(dates)
     cells = pd.concat([text(sample[str(at)]) for at in objects])
