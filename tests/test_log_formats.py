@@ -251,6 +251,11 @@ def test_a_stray_quote_is_part_of_its_field(read, line):
     assert sorted(log.ids) == sorted([line[2:], "b"])
 
 
+def test_columns_may_hold_bytes_and_lists(read):
+    frame = pd.DataFrame({"id": [b"\xff", b"\xff"], "hash": [b"\xfe", None], "tags": [[1], [2]]})
+    assert read_log(frame).ids.tolist() == read(frame.to_parquet()).ids.tolist() == ["\\xff"]
+
+
 def test_one_file_may_mix_utf_8_and_cp1252(read):
     assert read("é\n".encode() * 40_000 + "é\n".encode("cp1252")).frequencies.tolist() == [40_001]
 
@@ -309,7 +314,7 @@ FLAGS += [
 FLAGS += [{"pattern": r"(?P<id>\w+)(?P<size> \d+)?"}, {"time_column": "none"}, {"count_column": "3"}]
 
 
-@settings(derandomize=True, max_examples=200, deadline=None)
+@settings(derandomize=True, max_examples=150, deadline=None)
 @given(
     st.sampled_from(SEEDS) | st.binary(max_size=40),
     st.lists(

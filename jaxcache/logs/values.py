@@ -31,8 +31,15 @@ _COMPACT = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 def text(column: pd.Series) -> pd.Series:
     """Cells as text, with "" for a missing one."""
     if not (isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "U"):
+        # Bytes, such as hashes, need not be UTF-8.
+        if column.dtype.kind in "OS" and not isinstance(column.dtype, pd.StringDtype):
+            column = pd.Series([_decoded(cell) for cell in column.tolist()], column.index, object)
         column = column.astype("string")
     return column.fillna("")
+
+
+def _decoded(cell: object) -> object:
+    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell
 
 
 def numbers(column: pd.Series, decimal: str = ".") -> np.ndarray:
