@@ -4,12 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxcache import interrupts  # noqa: F401  It must load before JAX does.
-from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
+from jaxcache.core.counting import CountingPolicy, Counts
+from jaxcache.core.facts import Facts
+from jaxcache.core.policy import Policy
 from jaxcache.core.results import Period, Result
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.schedules import Every, Schedule, Sqrt
 from jaxcache.core.starts import Prior
-from jaxcache.demand.drift import Crossfade, Reshuffle, RiseAndFade
+from jaxcache.demand.arrivals import Arrivals, Daily, Exactly, Poisson
+from jaxcache.demand.drift import Crossfade, Drift, Reshuffle, RiseAndFade, ShotNoise
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import parameter
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
@@ -17,7 +20,7 @@ from jaxcache.policies.cost_aware import CostAwareUCB
 from jaxcache.policies.hindsight import BestFixed
 from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
 from jaxcache.running.rollout import reset, rollout, step
-from jaxcache.running.simulation import simulate
+from jaxcache.running.simulate import simulate
 from jaxcache.solvers.approximate import Approximate
 from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
 from jaxcache.version import __version__
@@ -58,15 +61,19 @@ __all__ = [
     "LFU",
     "MCUCBSC",
     "Approximate",
+    "Arrivals",
     "BestFixed",
     "Controller",
     "CostAwareUCB",
     "CountingPolicy",
     "Counts",
     "Crossfade",
+    "Daily",
+    "Drift",
     "EpsilonGreedy",
     "Every",
     "Exact",
+    "Exactly",
     "Facts",
     "FixedRandom",
     "Greedy",
@@ -75,6 +82,7 @@ __all__ = [
     "Log",
     "Myopic",
     "Period",
+    "Poisson",
     "Policy",
     "Prior",
     "Reshuffle",
@@ -82,6 +90,7 @@ __all__ = [
     "RiseAndFade",
     "Scenario",
     "Schedule",
+    "ShotNoise",
     "SkipMisfits",
     "Solver",
     "Sqrt",

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcache.errors import InputError
+from jaxcache.errors import InputError, unknown
 
 MAX_FILES = 4_000_000
 MAX_USERS = 1_000_000
@@ -41,7 +41,7 @@ def numbers(name: str, value: Any, low: float = -math.inf, high: float = math.in
     good = np.isfinite(array) & (array > low if above else array >= low) & (array <= high)
     if not good.all():
         index = np.flatnonzero(~good)[0]
-        where = f"{name}[{index}]" if array.ndim else name
+        where = f"{name}{list(map(int, np.unravel_index(index, array.shape)))}" if array.ndim else name
         raise InputError(f"{where} is {array.flat[index]:.12g}. Give {_range(low, high, above)}.")
     return array
 
@@ -94,3 +94,30 @@ def _range(low: float, high: float, above: bool) -> str:
     limits = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
     limits += [f"at most {high:g}"] if high < math.inf else []
     return "a finite number" + (" that is " + " and ".join(limits) if limits else "")
+
+
+def by_id(features: Any, ids: Any) -> Any:
+    """The rows of a mapping or a DataFrame in the order of `ids`. A matrix is taken to be in that order."""
+    if not hasattr(features, "keys"):
+        return features
+    pairs = zip(features.index, features.to_numpy(), strict=True) if hasattr(features, "index") else features.items()
+    rows = {str(name): np.atleast_1d(row) for name, row in pairs}
+    for name in (name for name in ids if str(name) not in rows):
+        raise InputError(f"features has no row for the id {name!r:.60}. Give one for each object.")
+    return [rows[str(name)] for name in ids]
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise unknown(name, value, options)
+    return value
+
+
+def matrix(name: str, value: Any, axes: str, low: float = -math.inf, high: float = math.inf) -> Any:
+    """`numbers` with two axes, such as "[periods, files]". A SciPy sparse matrix or a DataFrame will do."""
+    if isinstance(value, list | tuple) and len(lengths := {np.size(row) for row in value}) > 1:
+        raise InputError(f"{name} has rows of {min(lengths)} to {max(lengths)} numbers. Give a matrix of {axes}.")
+    array = numbers(name, value.toarray() if hasattr(value, "toarray") else value, low, high)
+    if array.ndim != 2 or not array.size:
+        raise InputError(f"{name} has shape {array.shape}. Give a matrix of {axes}.")
+    return array

@@ -101,7 +101,7 @@ def test_a_cluster_without_workers_is_mentioned_once(monkeypatch, capsys):
     workers = [{"one": 1}, {}, {}, {}, {"another": 1}]
     future = types.SimpleNamespace(done=lambda: not workers, result=lambda: (1, 2))
     client = types.SimpleNamespace(submit=lambda *_, **__: future, nthreads=lambda: workers.pop(0), status="running")
-    assert cluster.room_of(client, False)(12, 50) == (1, 2)
+    assert cluster.limits_of(client, False) == (1, 2)
     assert capsys.readouterr().err.count("has no workers") == 1
 
 
@@ -112,4 +112,4 @@ def test_a_scheduler_that_is_lost_before_any_batch():
         raise distributed.comm.CommClosedError("closed")
 
     with pytest.raises(InputError, match="The cluster failed: closed"):
-        cluster.room_of(types.SimpleNamespace(submit=submit), False)(12, 50)
+        cluster.limits_of(types.SimpleNamespace(submit=submit), False)

@@ -97,13 +97,14 @@ def test_all_policies_face_the_same_requests(policy):
     )
 
 
-@every_policy
-def test_no_parameter_is_ignored(policy):
-    usual = record(scenario_for(policy), policy).cached
-    for name, value, _ in parameters_of(policy):
-        if value is not None:
-            changed = eqx.tree_at(lambda part, name=name: _get(part, name), policy, value / 3)
-            assert (record(scenario_for(policy), changed).cached != usual).any(), name
+@pytest.mark.parametrize(
+    ("policy", "name", "value"),
+    [(policy, name, value) for policy in POLICIES for name, value, _ in parameters_of(policy) if value is not None],
+    ids=lambda each: type(each).__name__ if isinstance(each, jc.Policy) else str(each),
+)
+def test_no_parameter_is_ignored(policy, name, value):
+    changed = eqx.tree_at(lambda part: _get(part, name), policy, value / 3)
+    assert (record(scenario_for(policy), changed).cached != record(scenario_for(policy), policy).cached).any()
 
 
 def _get(part, name):

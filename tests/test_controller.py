@@ -231,7 +231,7 @@ def test_what_the_user_does_not_know_has_a_stand_in():
         ({7: 10**30}, "Give a whole number"),
         ({2**70: 1}, "not cached in period 3.*feedback='full'"),
         (["a"], "Counter"),
-        ({}, "NaN score for period 4"),
+        ({}, "a score was NaN"),
     ],
 )
 def test_a_bad_report_changes_nothing(hits, message, tmp_path):

@@ -13,7 +13,7 @@ from scipy import stats
 from support import FILES, POPULARITY, small
 
 import jaxcache as jc
-from jaxcache.backend import bits
+from jaxcache.backend import rng
 from jaxcache.demand import alias
 
 LEVEL = 1e-4  # Of each statistical test.
@@ -30,7 +30,7 @@ LEVEL = 1e-4  # Of each statistical test.
 )
 def test_threefry(rounds, counter, key, expected):
     key = jax.random.wrap_key_data(np.array(key, np.uint32))
-    assert tuple(map(int, bits.threefry(key, *np.array(counter, np.uint32), rounds=rounds))) == expected
+    assert tuple(map(int, rng.threefry(key, *np.array(counter, np.uint32), rounds=rounds))) == expected
 
 
 def alias_probabilities(popularity):

@@ -10,7 +10,7 @@ from scipy import stats
 from support import EXPERIMENTS, FILES, HORIZON, POPULARITY, SIZES, changes, record, small
 
 import jaxcache as jc
-from jaxcache.backend import numerics
+from jaxcache.backend import sums
 from jaxcache.solvers.units import to_units
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -148,6 +148,6 @@ def test_units_never_overfill(sizes, data):
     st.permutations(range(20)),
 )
 def test_stable_sum_is_accurate_in_any_order(values, order):
-    values, total = np.array(values, np.float32), jax.jit(numerics.stable_sum)
+    values, total = np.array(values, np.float32), jax.jit(sums.stable_sum)
     assert total(values) == total(values[order])
     assert abs(float(total(values)) - values.sum(dtype=float)) <= 2e-7 * np.abs(values).sum(dtype=float) + 1e-37

@@ -6,13 +6,21 @@ import numpy as np
 import pytest
 
 import jaxcache as jc
-from jaxcache.backend import shapes
+from jaxcache.backend import platform
 from jaxcache.backend.kernels import add_at, kernel
 
 
 @kernel
 def tally(items, amounts, unused, *, bins):
     return add_at(jnp.zeros(bins, jnp.int32), lambda item: item % bins, items, amounts)
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_kernels_are_in_the_program_unless_turned_off(wanted, monkeypatch):
+    monkeypatch.setenv("JAXCACHE_KERNELS", str(int(wanted)))
+    tested = jax.__version_info__[:2] <= platform.KERNELS_TESTED_UP_TO and jax.default_backend() == "cpu"
+    run = jax.jit(lambda key: jc.rollout(jc.Scenario.zipf(12, 40), jc.Myopic(), key, 20).efficiency)
+    assert ("xla_cpu_small_call" in run.lower(jax.random.key(0)).as_text()) == (wanted and tested)
 
 
 def five_bins(items, amounts):
@@ -39,7 +47,7 @@ def test_constants_eager_calls_and_gradients():
     assert jax.grad(lambda scale: scale * solve(scale).sum())(2.0) == 2
 
 
-def test_one_run_on_a_large_catalogue_matches_plain_shapes(monkeypatch):
+def test_one_run_on_a_large_catalogue_matches_plain_vmap(monkeypatch):
     """XLA shares out the work on arrays of this size among threads."""
 
     def run():
@@ -47,8 +55,10 @@ def test_one_run_on_a_large_catalogue_matches_plain_shapes(monkeypatch):
         scenario, policy = jc.Scenario.zipf(60_000, "4%", 5000), jc.MCUCBSC(solver=jc.SkipMisfits(), start="packed")
         return jc.simulate(scenario, policy, 100, 1)
 
+    if not platform.default().native:
+        pytest.skip("This JAX or device has no kernels to compare.")
     native = run()
     monkeypatch.setenv("JAXCACHE_KERNELS", "0")
-    assert not shapes.current().kernels
+    assert not platform.default().native
     jax.tree.map(np.testing.assert_array_equal, native, run())
     jax.clear_caches()

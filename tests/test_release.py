@@ -29,6 +29,7 @@ LAYERS = [
     "plots",
     "analysis",
     "logs theory live",
+    "env network",
     "running",
     "policies store",
     "core",

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxcache as jc
-from jaxcache.backend import bits, shapes
+from jaxcache.backend import rng
 from jaxcache.solvers import knapsack
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -97,12 +97,12 @@ def near_rate(events, rate):
 def mode(request, monkeypatch):
     """The width of floats in this mode, and both greedy solvers compiled afresh for it."""
     if request.param == "accelerator":
-        monkeypatch.setattr(shapes, "current", lambda: shapes.ACCELERATOR)
+        monkeypatch.setenv("JAXCACHE_PLATFORM", "gpu")
 
     def both(scores, sizes, capacity, seed):
         key = jax.random.key(seed)
         sets = [solver.solve(scores, sizes, capacity, key) for solver in SOLVERS[:2]]
-        return *sets, bits.priorities(key, len(sizes))
+        return *sets, rng.priorities(key, len(sizes))
 
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", request.param == "float64")

@@ -64,9 +64,9 @@ def runs(monkeypatch):
     """The number of runs in each batch that has been computed."""
     counts, run_batch = [], batch.run_batch
 
-    def counted(job, scenarios, experiments, policies, lanes):
-        counts.append(len(scenarios) * len(policies))
-        return run_batch(job, scenarios, experiments, policies, lanes)
+    def counted(batch):
+        counts.append(len(batch.scenarios) * len(batch.policies))
+        return run_batch(batch)
 
     monkeypatch.setattr(batch, "run_batch", counted)
     return counts

@@ -1,4 +1,4 @@
-"""`jit`, `vmap`, compilation, and the shapes of other platforms."""
+"""`jit`, `vmap` and compilation."""
 
 import contextlib
 
@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import export
-from support import EXPERIMENTS, FILES, HORIZON, key_of, record, small
+from support import FILES, HORIZON, key_of, record, small
 
 import jaxcache as jc
-from jaxcache.backend import shapes
-from jaxcache.running import batch
+from jaxcache.backend import platform
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -50,7 +48,9 @@ def test_vmap_over_everything_matches_single_runs():
 def test_a_traced_capacity_has_the_same_room(unit):
     sizes = np.round(np.array([1, 8]) * unit, 2)
     units = np.arange(1, 200, 0.5)
-    rooms = jax.jit(jax.vmap(lambda capacity: jc.Scenario(sizes, [1, 1], capacity)._room))(np.round(units * unit, 3))
+    rooms = jax.jit(jax.vmap(lambda capacity: jc.Scenario(sizes, [1, 1], capacity).units.of_capacity(capacity)))(
+        np.round(units * unit, 3)
+    )
     np.testing.assert_array_equal(rooms, np.floor(units))
 
 
@@ -89,49 +89,11 @@ def test_new_values_compile_nothing():
 def test_tiles_and_shared_requests_change_nothing(monkeypatch):
     policies = [jc.EpsilonGreedy(epsilon, jc.Every(4)) for epsilon in (0.1, 0.6)]
     alone = [record(small(), policy).efficiency for policy in policies]
-    monkeypatch.setattr(shapes, "CPU", shapes.CPU._replace(tile_cells=50 * 8))
+    monkeypatch.setattr(platform, "CPU", platform.CPU._replace(tile_cells=50 * 8))
     together = jc.sweep(scenario=small(), policy=policies, horizon=HORIZON, experiments=15, progress=False)
     np.testing.assert_allclose(together.efficiency, np.array(alone)[:, :15], rtol=1e-6)
-
-
-@pytest.fixture
-def accelerator_shapes(monkeypatch):
-    def switch():
-        monkeypatch.setattr(shapes, "current", lambda: shapes.ACCELERATOR)
-        jax.clear_caches()
-
-    yield switch
-    jax.clear_caches()
-
-
-def test_accelerator_shapes_give_the_same_results(accelerator_shapes):
-    scenario, policy = small(max_users=300), jc.MCUCBSC(jc.Sqrt(1), solver=jc.SkipMisfits(), start="packed")
-    on_cpu = record(scenario, policy, baseline=GREEDY)
-    accelerator_shapes()
-    jax.tree.map(np.testing.assert_array_equal, on_cpu, record(scenario, policy, baseline=GREEDY))
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_engine_lowers_without_host_callbacks(platform, accelerator_shapes):
-    """`export` refuses a program with a callback."""
-    accelerator_shapes()
-    scenario = jc.Scenario.zipf(drift=jc.Crossfade(1000))
-    run = jax.jit(jax.vmap(lambda number: jc.rollout(scenario, jc.CostAwareUCB(), key_of(number)).efficiency))
-    exported = export.export(run, platforms=[platform])(jnp.arange(EXPERIMENTS))
-    assert exported.platforms == (platform,)
 
 
 def test_strict_rank_promotion():
     with jax.numpy_rank_promotion("raise"):
         jax.eval_shape(lambda key: jc.rollout(small(), jc.MCUCBSC(), key, HORIZON).regret, key_of(0))
-
-
-def test_batches_fit_the_device(monkeypatch):
-    class Device:
-        def memory_stats(self):
-            return {"bytes_limit": 2**28}
-
-    monkeypatch.setattr(shapes, "current", lambda: shapes.ACCELERATOR)
-    monkeypatch.setattr(jax, "local_devices", lambda: [Device()])
-    _, runs = batch.room(400, 50)
-    assert 2**26 < runs * batch.bytes_per_run(400, 50) <= 2**27

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.lax import optimization_barrier as barrier
 
-from jaxcache.backend import shapes
+from jaxcache.backend import platform
 
 F = TypeVar("F", bound=Callable[..., Array])
 
@@ -30,7 +30,7 @@ def kernel(function: F) -> F:
     @functools.wraps(function)
     def on_this_platform(*arrays: Any, **static: Any) -> Array:
         arrays = jax.lax.stop_gradient(tuple(map(jnp.asarray, arrays)))
-        if not shapes.current().kernels:
+        if not platform.current().native:
             return function(*arrays, **static)
         return _native(function, tuple(static.items()), ())(*arrays)
 
@@ -39,7 +39,7 @@ def kernel(function: F) -> F:
 
 def add_at(counts: Array, index_of: Callable[[Array], Array], items: Array, amounts: Array) -> Array:
     """A kernel's scatter: `counts` with `amounts` added at `index_of(items)`, which are in bounds."""
-    if not shapes.current().kernels:
+    if not platform.current().native:
         return counts.at[index_of(items)].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def add_one(counts: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:

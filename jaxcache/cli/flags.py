@@ -50,7 +50,11 @@ class ScenarioFlags(CacheFlags):
     sizes: Annotated[tuple[float, ...], several("SIZE", "1 2 4 8 16 32 64 128")] = ()
     """The sizes that repeat down the ranks (not an axis)."""
     drift: Annotated[tuple[str, ...], several("DRIFT", "none")] = ()
-    """none, 'Reshuffle(10000)', 'Crossfade(10000)' or 'RiseAndFade(2000)'."""
+    """none, 'Reshuffle(10000)', 'Crossfade(10000)', 'RiseAndFade(2000)' or 'ShotNoise()'."""
+    arrivals: Annotated[tuple[str, ...], several("ARRIVALS", "0 to U users, uniformly")] = ()
+    """'Poisson(25)', 'Exactly(1)' or 'Daily(25, 0.8, 1440)'."""
+    plateau: Annotated[tuple[float, ...], several("Q", 0)] = ()
+    """Popularity is in proportion to (rank + Q)^-RHO."""
     horizon: Annotated[tuple[int, ...], several("N", 50000)] = ()
     """The number of periods."""
 

@@ -13,7 +13,7 @@ from jaxcache.errors import unknown
 from jaxcache.paper import grids, report
 from jaxcache.paper.bounds import bounds_figure
 from jaxcache.plots import style
-from jaxcache.running.simulation import MAX_EXPERIMENTS
+from jaxcache.running.simulate import MAX_EXPERIMENTS
 from jaxcache.sweeps import cluster, folder
 from jaxcache.sweeps.description import describe
 from jaxcache.sweeps.report import write_report

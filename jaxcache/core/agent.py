@@ -1,82 +1,105 @@
-"""A policy at work: what it holds, what it has seen, and when it next decides."""
+"""The first half of the engine: the agent learns from its feedback, and picks a set and how long to hold it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, Scalar
 
-from jaxcache.backend import bits
-from jaxcache.backend.bits import Stream
-from jaxcache.backend.kernels import kernel
-from jaxcache.backend.numerics import count, reduce_each, whole_periods
-from jaxcache.core.environment import World
-from jaxcache.core.policy import Facts, Policy
+from jaxcache.backend import rng
+from jaxcache.backend.loops import select
+from jaxcache.backend.periods import whole_periods
+from jaxcache.backend.rng import Stream
+from jaxcache.backend.sums import count
+from jaxcache.core.facts import Facts, Packing, only, packing_of, shaped, watched, with_packing
+from jaxcache.core.faults import Fault
+from jaxcache.core.policy import Policy
+from jaxcache.core.starts import by_position
+from jaxcache.core.world import World
 from jaxcache.errors import InputError
 from jaxcache.solvers.solver import Greedy, SkipMisfits
 
 
 class Agent(NamedTuple):
     state: Any  # The policy's own.
-    cached: Array  # [files]
-    requests: Array  # [files] in this epoch so far. The policy sees only those that `switch` passes on.
-    last_switch: Array
-    next_switch: Array
-    log_probability: Array
-    faulty: Array  # Whether a score was NaN, or a set was too large.
+    cached: Bool[Array, "*caches files"]
+    requests: Int[Array, "*regions files"]  # In this epoch so far. The policy sees only those that `act` passes on.
+    last_switch: Scalar
+    next_switch: Scalar
+    log_probability: Scalar
+    faults: Scalar
 
 
 def make_agent(policy: Policy, facts: Facts, world: World) -> Agent:
-    state = policy.init(facts, bits.subkey(world.key, Stream.INIT))
-    nothing, first = jnp.zeros(facts.files, jnp.int32), jnp.int32(1)
-    return Agent(state, nothing > 0, nothing, first, first, jnp.zeros(()), jnp.bool_(False))
+    first = jnp.int32(1)
+    policy, facts, _ = _at(first, policy, facts, world)
+    state, empty = policy.init(facts, rng.subkey(world.key, Stream.INIT)), nothing_cached(world)
+    return Agent(state, empty, world.covered(empty).astype(jnp.int32), first, first, jnp.zeros(()), jnp.int32(0))
 
 
-def switch(policy: Policy, facts: Facts, world: World, agent: Agent, period: Array, feedback: str) -> Agent:
+def nothing_cached(world: World) -> Bool[Array, "*caches files"]:
+    return jnp.zeros((*world.capacity.shape, len(world.order)), bool)
+
+
+def act(policy: Policy, facts: Facts, world: World, agent: Agent, period: Scalar) -> Agent:
     """Learn from the epoch that ends before `period`, and choose the set for the next one."""
-    observed = agent.cached | (feedback == "full")
-    hits, length = jnp.where(observed, agent.requests, 0), period - agent.last_switch
-    learnt = policy.learn(facts, agent.state, observed, hits, length)
-    _check_same_form(policy, agent.state, learnt)
-    state = jax.tree.map(lambda new, old: jnp.where(length > 0, new, old), learnt, agent.state)
+    policy, facts, key = _at(period, policy, facts, world)
+    observed = world.covered(agent.cached) | (facts.available & (facts.feedback == "full"))
+    length, t = period - agent.last_switch, period.astype(float)
+    learnt = policy.learn(facts, agent.state, observed, jnp.where(observed, agent.requests, 0), length)
+    state = select(length > 0, _same_form(policy, "learn", agent.state, learnt), agent.state)
 
-    key, t = bits.subkey(world.key, Stream.SCORE, period), period.astype(float)
-    scores = _per_file(policy, "score", policy.score(facts, state, key, t, agent.cached), facts).astype(float)
-    solved = policy.solver.solve(scores, world.units, world.room, world.solver_key(period))
-    cached = _per_file(policy.solver, "solve", solved, facts).astype(bool)
-    faulty = _any_nan(scores)
-    if type(policy.solver) not in (Greedy, SkipMisfits):  # These cannot overfill, and the check would slow them.
-        load = jnp.where(cached, world.units, 0)
-        faulty |= (count(load > world.room) > 0) | (count(load) > world.room)
-
+    cached, decided, faults = decision(policy, facts, state, key, t, agent.cached)
     starting = period <= policy.start_periods(facts)
-    in_turn = (jnp.arange(facts.files) == period - 1) & (world.units <= world.room)
+    in_turn = (jnp.arange(facts.files) == period - 1) & (world.units <= world.capacity[..., None])
     return Agent(
-        state=state,
-        cached=jnp.where(starting, in_turn, cached),
+        state=select(starting, state, decided),
+        cached=jnp.where(starting, in_turn, cached) & facts.available,
         requests=jnp.zeros_like(agent.requests),
         last_switch=period,
         next_switch=period + jnp.where(starting, 1, whole_periods(policy.schedule.gap(t))),
         log_probability=agent.log_probability + jnp.where(starting, 0, policy.log_probability(facts, state, key, t)),
-        faulty=agent.faulty | (faulty & ~starting),
+        faults=agent.faults | jnp.where(starting, 0, faults),
     )
 
 
-@kernel
-def _any_nan(scores: Array) -> Array:
-    """Outside a kernel, XLA would compute the scores once more for this."""
-    return reduce_each(add=jnp.isnan(scores).astype(jnp.int32))[0] > 0
+def decision(
+    policy: Policy, facts: Facts, state: Any, key: PRNGKeyArray, t: Scalar, cached: Array
+) -> tuple[Array, Any, Scalar]:
+    """`policy.decide`, checked: the set, the new state, and the faults."""
+    name = f"{type(policy).__name__}.decide"
+    answer, faults = watched(lambda facts: policy.decide(facts, state, key, t, cached), facts)
+    if not isinstance(answer, tuple) or len(answer) != 2:
+        raise InputError(f"{name} returned {type(answer).__name__}, not a pair. Return (the set, the state).")
+    chosen = shaped(f"{name} returned a set with", answer[0], cached.shape)
+    if chosen.dtype != bool:
+        faults |= Fault.NAN.where(jnp.isnan(chosen)) | Fault.FRACTION.where((chosen != 0) & (chosen != 1))
+    if type(policy).decide is not Policy.decide or type(policy.solver) not in (Greedy, SkipMisfits):
+        faults |= Fault.OVERFULL.where(overfull(chosen != 0, packing_of(facts)))  # The others cannot be.
+    return chosen.astype(bool), _same_form(policy, "decide", state, answer[1]), faults
 
 
-def _per_file(owner: object, method: str, values: Any, facts: Facts) -> Array:
-    if values is None or jnp.shape(values) != (facts.files,):
-        found = "None" if values is None else f"shape {jnp.shape(values)}"
-        raise InputError(f"{type(owner).__name__}.{method} returned {found}. Return shape ({facts.files},).")
-    return jnp.asarray(values)
+def overfull(cached: Bool[Array, "*caches files"], packing: Packing) -> Bool[Array, "*caches"]:
+    load = jnp.where(cached, packing.sizes, 0)  # Only a sum with a file that is too large can wrap.
+    return (count(load > packing.capacity[..., None]) > 0) | (count(load) > packing.capacity)
 
 
-def _check_same_form(policy: Policy, before: Any, after: Any) -> None:
+def _at(period: Scalar, policy: Policy, facts: Facts, world: World) -> tuple[Policy, Facts, PRNGKeyArray]:
+    """The policy in the world's order of files, what it is told at `period`, and its key."""
+    key = rng.subkey(world.key, Stream.SCORE, period)
+    salt = jax.random.key_data(key) ^ jax.random.key_data(world.solver_key(period))
+    facts = dataclasses.replace(only(policy.told, facts), available=world.available(period))
+    return (
+        by_position(policy, world.order),
+        with_packing(facts, Packing(policy.solver, world.units, world.capacity, salt)),
+        key,
+    )
+
+
+def _same_form(policy: Policy, method: str, before: Any, after: Any) -> Any:
     old, new = (jax.tree.map(lambda x: f"{jnp.result_type(x)}{list(jnp.shape(x))}", s) for s in (before, after))
     if old != new:
         name = type(policy).__name__
-        raise InputError(f"{name}.init made the state {old}, but learn returned {new}. Make them the same.")
+        raise InputError(f"{name}.init made the state {old}, but {method} returned {new}. Make them the same.")
+    return after

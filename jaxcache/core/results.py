@@ -26,6 +26,7 @@ class Result(eqx.Module):
         sizes: [files] this experiment's sizes, if `record` was set.
         baseline: the baseline's name.
         cost_weight: w.
+        cache_reward, cache_cost: [checkpoints, caches] on a network, each cache's part of `reward` and `cost`.
     """
 
     efficiency: Any
@@ -45,6 +46,8 @@ class Result(eqx.Module):
     sizes: Any = None
     baseline: str = eqx.field(static=True, default="")
     cost_weight: Any = eqx.field(default=None, kw_only=True)
+    cache_reward: Any = eqx.field(default=None, kw_only=True)
+    cache_cost: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def policy(self) -> str:

@@ -1,13 +1,18 @@
 """How the UCB family comes to have an estimate for every file."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import Part, parameter
+
+T = TypeVar("T")
 
 
 class Prior(Part):
@@ -32,3 +37,14 @@ def as_start(start: Any) -> Prior | NamedStart | None:
     if isinstance(start, str) and start in ("single", "packed"):
         return NamedStart(start)
     raise InputError(f"start is {start!r:.60}. Give 'single', 'packed' or Prior(demand, periods).")
+
+
+def by_position(policy: T, order: Array) -> T:
+    """The policy with its prior estimates in an experiment's order of files."""
+
+    def reorder(part: object) -> object:
+        if not isinstance(part, Prior):
+            return part
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[order] if jnp.ndim(leaf) else leaf, part)
+
+    return jax.tree.map(reorder, policy, is_leaf=lambda part: isinstance(part, Prior))

@@ -1,4 +1,4 @@
-"""Zipf's law: the file of rank k has popularity p_k ∝ k^−ρ."""
+"""Zipf's law: the file of rank k has popularity p_k ∝ k^−ρ, or with Mandelbrot's plateau q, (k + q)^−ρ."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 MAX_SKEW = 20.0
 
 
-def weights(files: int, skew: ArrayLike) -> Array:
-    """[files] k^−ρ."""
-    return jnp.arange(1, files + 1, dtype=float) ** -jnp.asarray(skew, float)
+def weights(files: int, skew: ArrayLike, plateau: ArrayLike) -> Array:
+    """[files] with 1 for the first, so that no plateau makes them all underflow."""
+    return (1 + jnp.arange(files, dtype=float) / (1 + plateau)) ** -jnp.asarray(skew, float)
 
 
 def fit_skew(popularity: np.ndarray) -> float:

@@ -8,20 +8,24 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.core.agent import Agent, make_agent, switch
-from jaxcache.core.environment import World, by_position, make_world
-from jaxcache.core.policy import Facts, Policy
+from jaxcache.backend import platform
+from jaxcache.backend.platform import Platform, enable_x64, tracing_for
+from jaxcache.core import faults
+from jaxcache.core.agent import Agent, act, make_agent
+from jaxcache.core.facts import Facts
+from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.starts import Prior
+from jaxcache.core.world import World, make_world
 from jaxcache.errors import InputError
 from jaxcache.parts import spelling
 from jaxcache.parts.parameters import alike
-from jaxcache.running.rollout import HORIZON, as_leaves, check_run
+from jaxcache.running.stacking import as_leaves
+from jaxcache.running.validation import HORIZON, check_run
 from jaxcache.store import formats
 from jaxcache.store.digests import digest
 
@@ -30,7 +34,6 @@ Id = str | int
 _MAX_COUNT = 10**15
 _MAX_TOTAL = 2**62
 _SAVED = ("state", "cached", "requests", "last_switch", "next_switch")  # Of the agent. The file format has these.
-_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # It moved after JAX 0.7.
 
 
 class Changes(NamedTuple):
@@ -156,7 +159,7 @@ class Controller:
                 f"{path} has the policy {saved['policy']:.80}, which cannot be built here. Define or import its "
                 f"classes, as they were, before you restore it."
             ) from error
-        with _x64(saved["progress"]["x64"]):
+        with enable_x64(saved["progress"]["x64"]):
             controller = cls(policy, dict(zip(saved["ids"], saved["sizes"], strict=True)), **saved["settings"])
             leaves = {name: _from_json(leaf) for name, leaf in saved["agent"].items()}
         template = _saved_part(controller._progress.agent)
@@ -215,14 +218,12 @@ class Controller:
 
     def _decide(self, progress: _Progress) -> _Progress:
         period = np.asarray(progress.period, np.int64 if progress.is_long else np.int32)
-        with _x64(progress.x64):
-            agent = _switch(as_leaves(self._policy), self._facts(progress), self._world, progress.agent, period)
-        agent = jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.asarray(leaf), agent)
-        if agent.faulty:
-            raise InputError(
-                f"{self._policy!r:.80} gave a NaN score for period {progress.period:,}, or its solver overfilled the "
-                "cache. Look for 0/0 or log(0) in `score`, for instance on objects that it has not seen."
+        with enable_x64(progress.x64):
+            agent = _act(
+                platform.default(), as_leaves(self._policy), self._facts(progress), self._world, progress.agent, period
             )
+        agent = jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.asarray(leaf), agent)
+        faults.check(int(agent.faults), self._policy)
         return progress._replace(agent=agent)
 
     def _widened(self, progress: _Progress) -> _Progress:
@@ -230,7 +231,7 @@ class Controller:
         wider = {"int32": np.int64, "float32": np.float64}
         agent = jax.tree.map(lambda x: x.astype(wider[str(x.dtype)]) if str(x.dtype) in wider else x, progress.agent)
         progress = progress._replace(x64=True)
-        with _x64(True):  # A part of the state that `learn` makes anew keeps the type that `learn` gives it.
+        with enable_x64(True):  # A part of the state that `learn` makes anew keeps the type that `learn` gives it.
             epoch = (agent.state, agent.cached, agent.requests, agent.last_switch)
             learnt = jax.eval_shape(self._policy.learn, self._facts(progress), *epoch)
         state = jax.tree.map(lambda x, form: x if _is_key(x) else x.astype(form.dtype), agent.state, learnt)
@@ -244,12 +245,13 @@ def _make_world(scenario: Scenario, seed: Any) -> World:
 
 @eqx.filter_jit
 def _make_agent(policy: Policy, facts: Facts, world: World) -> Agent:
-    return make_agent(by_position(policy, world.order), facts, world)
+    return make_agent(policy, facts, world)
 
 
 @eqx.filter_jit
-def _switch(policy: Policy, facts: Facts, world: World, agent: Agent, period: Any) -> Agent:
-    return switch(by_position(policy, world.order), facts, world, agent, period, facts.feedback)
+def _act(platform: Platform, policy: Policy, facts: Facts, world: World, agent: Agent, period: Any) -> Agent:
+    with tracing_for(platform):
+        return act(policy, facts, world, agent, period)
 
 
 def _catalogue(sizes: Any) -> tuple[list[Id], np.ndarray]:

@@ -2,16 +2,17 @@
 
 import dataclasses
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcache.core.scenario import Scenario
+from jaxcache import checks
+from jaxcache.core.scenario import Scenario, replayed
+from jaxcache.demand.counted import Entries
 from jaxcache.demand.zipf import fit_skew
 from jaxcache.errors import InputError
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
-from jaxcache.logs.replay import replay_scenario
 
 
 class Skipped(NamedTuple):
@@ -89,13 +90,30 @@ class Log:
         return dataclasses.replace(self, files=self.files[rows], counts=self.counts[rows], times=times)
 
     def scenario(
-        self, period: PeriodLength, capacity: float | str = "4%", cost_weight: float = 1.0, feedback: str = "hits"
+        self,
+        period: PeriodLength,
+        capacity: float | str = "4%",
+        cost_weight: float = 1.0,
+        feedback: str = "hits",
+        *,
+        catalogue: str = "known",
+        warm_up: float = 0,
+        features: Any = None,
     ) -> Scenario:
         """The log as demand, for `simulate`, `rollout` and `tune`. File i is the object `ids[i]`.
 
-        A period is a duration ("1min") or a number of requests (1000).
+        Args:
+            period: a duration ("1min") or a number of requests (1000).
+            catalogue: "known" lets a policy load any object from the start. With "seen" it can load an object only
+                after the period of its first request.
+            warm_up: the first periods, in which a policy runs but is not scored. Give their number, or a share of
+                the requests, such as 0.5.
+            features: [objects, d] in the order of `ids`, or a mapping or DataFrame by id.
         """
-        return replay_scenario(split(self, period), self.sizes, capacity, cost_weight, feedback)
+        options = {"cost_weight": cost_weight, "feedback": feedback, "features": checks.by_id(features, self.ids)}
+        return replayed(
+            Entries(*split(self, period)), self.sizes, capacity, catalogue=catalogue, warm_up=warm_up, **options
+        )
 
     def fit(self, period: PeriodLength | None = None) -> Fit:
         """Fit Zipf popularity and the mean number of users a period."""

@@ -10,7 +10,7 @@ from jaxcache import checks
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.schedules import Every, Sqrt
 from jaxcache.policies.paper import CUCBSC
-from jaxcache.running.simulation import simulate
+from jaxcache.running.simulate import simulate
 from jaxcache.solvers.solver import Exact
 from jaxcache.theory import Bounds
 

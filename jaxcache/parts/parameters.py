@@ -65,7 +65,7 @@ class Part(eqx.Module):
         fields = [field for field in dataclasses.fields(self) if field.init]
         arguments = [spell(getattr(self, field.name)) for field in fields if not field.kw_only]
         # A user may edit a default, and a stored spelling must keep its meaning. Ours never change.
-        editable = {name for cls in _users_classes(type(self)) for name in inspect.get_annotations(cls)}
+        editable = {name for cls in users_classes(type(self)) for name in inspect.get_annotations(cls)}
         for field in (field for field in fields if field.kw_only):
             value = getattr(self, field.name)
             if spell(value) != spell(_default(field)) or (field.name in editable and not callable(value)):
@@ -73,7 +73,7 @@ class Part(eqx.Module):
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
-def _users_classes(cls: type) -> list[type]:
+def users_classes(cls: type) -> list[type]:
     """Those of `cls` and its bases that are neither ours nor what ours are built on."""
     ours = ("jaxcache", "equinox", "builtins", "abc", "typing", "collections")
     return [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in ours]

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxcache import checks
+from jaxcache.core.results import Result
 from jaxcache.errors import InputError
 from jaxcache.plots import style
-from jaxcache.running.rollout import Result
 
 
 def cache_contents(result: Result, experiment: int = 0, *, ax: Axes | None = None) -> Axes:

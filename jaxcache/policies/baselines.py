@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.backend import bits
-from jaxcache.backend.numerics import NEVER
-from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
+from jaxcache.backend import rng
+from jaxcache.backend.periods import NEVER
+from jaxcache.core.counting import CountingPolicy, Counts
+from jaxcache.core.facts import Facts
+from jaxcache.core.policy import Policy
 from jaxcache.core.schedules import Every, Schedule
 from jaxcache.errors import InputError
 from jaxcache.policies.paper import UpperBoundPolicy
@@ -33,7 +35,7 @@ class Thompson(CountingPolicy):
 
 def _gamma(key: Array, shape: Array) -> Array:
     """Gamma draws for `shape` ≥ 1, as cubes of normal ones (Wilson and Hilferty, PNAS, 1931). Exact ones loop."""
-    normal = 2**0.5 * jax.lax.erf_inv(2 * bits.noise(key, len(shape)) - 1)
+    normal = 2**0.5 * jax.lax.erf_inv(2 * rng.noise(key, len(shape)) - 1)
     variance = 1 / (9 * shape)
     return shape * jnp.maximum(1 - variance + jnp.sqrt(variance) * normal, 0) ** 3
 
@@ -68,7 +70,7 @@ class FixedRandom(Policy):
         return None
 
     def score(self, facts: Facts, state: None, key: Array, period: Array, cached: Array) -> Array:
-        return bits.noise(key, facts.files)
+        return rng.noise(key, facts.files)
 
     def learn(self, facts: Facts, state: None, observed: Array, hits: Array, length: Array) -> None:
         return None

@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.backend.numerics import stable_sum
-from jaxcache.core.policy import CountingPolicy, Counts, Facts
+from jaxcache.backend.sums import stable_sum
+from jaxcache.core.counting import CountingPolicy, Counts
+from jaxcache.core.facts import Facts
 from jaxcache.core.schedules import Every, Schedule
 from jaxcache.solvers.solver import SkipMisfits, Solver
 
@@ -35,8 +36,8 @@ class CostAwareUCB(CountingPolicy):
 
 def _prior_rates(facts: Facts, hits: Array, periods: Array) -> Array:
     """[files] rates that fall as S^(−1/4), fitted to the bytes seen. A file counts about once, however long held."""
-    hope = facts.max_users / facts.files  # The first guess, which counts as one more file.
+    first_guess = facts.max_users / facts.files  # It counts as one more file.
     largest = jnp.max(jnp.where(periods > 0, facts.sizes, facts.sizes.min()))
-    trend, weights = jnp.sqrt(jnp.sqrt(largest / facts.sizes)), facts.sizes / largest / (_SHAPE / hope + periods)
+    trend, weights = jnp.sqrt(jnp.sqrt(largest / facts.sizes)), facts.sizes / largest / (_SHAPE / first_guess + periods)
     rates, files = stable_sum(jnp.stack([weights * hits, weights * periods * trend]))
-    return (rates + hope) / (files + 1) * trend
+    return (rates + first_guess) / (files + 1) * trend

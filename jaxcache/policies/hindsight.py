@@ -1,10 +1,14 @@
-"""The yardstick for a replayed log."""
+"""The yardstick of a cache that never changes."""
+
+import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core.policy import Facts
+from jaxcache.core.facts import Facts
 from jaxcache.policies.paper import Informed
 from jaxcache.solvers import knapsack
 from jaxcache.solvers.solver import SkipMisfits, Solver
@@ -14,19 +18,38 @@ class ExactIfSmall(Solver, spellable=False):
     """The optimum within the limit of `Exact`, and `SkipMisfits` past it."""
 
     def solve(self, scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
-        exact, skipping = knapsack.best_set(scores, sizes, capacity), SkipMisfits().solve(scores, sizes, capacity, key)
-        return jnp.where(capacity <= knapsack.capacity_limit(len(sizes)), exact, skipping)
+        small = capacity <= knapsack.capacity_limit(len(sizes))
+        exact = knapsack.best_set(jnp.where(small, scores, -1), sizes, capacity)
+        return jnp.where(small, exact, SkipMisfits().solve(scores, sizes, capacity, key))
 
     def __repr__(self) -> str:
         return "<Exact, or SkipMisfits past its limit>"
 
 
 class BestFixed(Informed):
-    """The best fixed set in hindsight: it knows the demand, and loads only files that repay their cost."""
+    """The best fixed set in hindsight: it knows the whole run's demand, and loads only files that repay their cost.
+
+    Where a file must be seen before it is loaded, it loads each of its set as soon as it may.
+    """
 
     solver: Solver = eqx.field(default=ExactIfSmall(), kw_only=True)
+
+    told: ClassVar[tuple[str, ...]] = ("demand", "hindsight")
+
+    def init(self, facts: Facts, key: Array) -> Array:  # type: ignore[override]
+        return jnp.zeros(facts.files, bool)
+
+    def learn(self, facts: Facts, state: Array, observed: Array, hits: Array, length: Array) -> Array:  # type: ignore[override]
+        return state
 
     def score(self, facts: Facts, state: None, key: Array, period: Array, cached: Array) -> Array:
         requests = super().score(facts, state, key, period, cached) * facts.max_users * (facts.horizon - period + 1)
         gain = requests - jnp.where(cached, 0, facts.cost_weight)
         return jnp.where(gain > 1e-5 * requests, gain, -jnp.inf)  # A file that only breaks even stays out.
+
+    def decide(self, facts: Facts, state: Array, key: Array, period: Array, cached: Array) -> tuple[Array, Array]:
+        def choose() -> Array:
+            return dataclasses.replace(facts, available=True).solve(self.score(facts, None, key, period, cached), key)
+
+        chosen = jax.lax.cond(period == 1, choose, lambda: state)
+        return chosen, chosen

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.backend import bits
-from jaxcache.backend.numerics import NEVER
-from jaxcache.core.policy import CountingPolicy, Counts, Facts, Policy
+from jaxcache.backend import rng
+from jaxcache.backend.periods import NEVER
+from jaxcache.core.counting import CountingPolicy, Counts
+from jaxcache.core.facts import Facts, usual_start
+from jaxcache.core.policy import Policy
 from jaxcache.core.schedules import Every, Schedule
 from jaxcache.core.starts import NamedStart, Prior, as_start
 from jaxcache.errors import InputError
@@ -45,7 +47,7 @@ class UpperBoundPolicy(CountingPolicy):
         """[files] the score at period t, from θ̂_f and T_f > 0."""
 
     def start_periods(self, facts: Facts) -> int:
-        start = self.start or NamedStart(facts._usual_start)
+        start = self.start or NamedStart(usual_start(facts))
         return facts.files if isinstance(start, NamedStart) and start.name == "single" else 0
 
     def init(self, facts: Facts, key: Array) -> Counts:
@@ -102,10 +104,10 @@ class EpsilonGreedy(CountingPolicy):
     schedule: Schedule = Every(1)
 
     def _explores(self, key: Array) -> Array:
-        return bits.unit_interval(bits.words(key, 1, 0)) < self.epsilon
+        return rng.unit_interval(rng.words(key, 1, 0)) < self.epsilon
 
     def score(self, facts: Facts, state: Counts, key: Array, period: Array, cached: Array) -> Array:
-        return jnp.where(self._explores(key), bits.noise(key, facts.files), state.demand(facts))
+        return jnp.where(self._explores(key), rng.noise(key, facts.files), state.demand(facts))
 
     def log_probability(self, facts: Facts, state: Counts, key: Array, period: Array) -> Array:
         return jnp.log(jnp.where(self._explores(key), self.epsilon, 1 - self.epsilon))
@@ -120,7 +122,7 @@ class Myopic(Policy):
         return jnp.zeros(facts.files, bool)
 
     def score(self, facts: Facts, state: Array, key: Array, period: Array, cached: Array) -> Array:
-        return state.astype(float) + bits.noise(key, facts.files)
+        return state.astype(float) + rng.noise(key, facts.files)
 
     def learn(self, facts: Facts, state: Array, observed: Array, hits: Array, length: Array) -> Array:
         return hits > 0

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.backend import bits
-from jaxcache.backend.numerics import stable_sum
+from jaxcache.backend import rng
+from jaxcache.backend.sums import stable_sum
 from jaxcache.parts.parameters import parameter
 from jaxcache.solvers import knapsack
 from jaxcache.solvers.solver import Greedy, Solver, as_arrays, check_capacity
@@ -30,18 +30,18 @@ class Approximate(Solver):
 
     def solve(self, scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
         check_capacity(self, len(sizes), capacity)
-        scores, sizes, room = as_arrays(scores, sizes, capacity)
-        good = knapsack.in_random_order(partial(_barely_good, self.alpha), scores, sizes, room, key)
-        at_random = Greedy().solve(jnp.where(scores > -jnp.inf, 0.0, scores), sizes, room, key)
-        return jnp.where(bits.unit_interval(bits.words(key, 1, 0)) < self.beta, good, at_random)
+        scores, sizes, capacity = as_arrays(scores, sizes, capacity)
+        good = knapsack.in_random_order(partial(_barely_good, self.alpha), scores, sizes, capacity, key)
+        at_random = Greedy().solve(jnp.where(scores > -jnp.inf, 0.0, scores), sizes, capacity, key)
+        return jnp.where(rng.unit_interval(rng.words(key, 1, 0)) < self.beta, good, at_random)
 
 
-def _barely_good(alpha: float, scores: Array, sizes: Array, room: Array) -> Array:
+def _barely_good(alpha: float, scores: Array, sizes: Array, capacity: Array) -> Array:
     """[files] the runner-up less every file that it can spare, or the best set if the runner-up is not good."""
     worth = sizes.astype(scores.dtype) * scores
-    best = knapsack.best_set(scores, sizes, room)
+    best = knapsack.best_set(scores, sizes, capacity)
     optimum = stable_sum(jnp.where(best, worth, 0))
-    second = knapsack.runner_up(worth, sizes, room, _SAME * optimum)
+    second = knapsack.runner_up(worth, sizes, capacity, _SAME * optimum)
     spare = stable_sum(jnp.where(second, worth, 0)) - alpha * optimum
 
     def drop(spare: Array, loss: Array) -> tuple[Array, Array]:

@@ -1,14 +1,16 @@
 """Solvers turn a score for each file into a cached set, aiming at the largest Σ S_f · score_f."""
 
 import abc
+from types import ModuleType
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcache import checks
+from jaxcache.backend import platform
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import Part
-from jaxcache.solvers import greedy, knapsack
+from jaxcache.solvers import bisection, knapsack, straight
 
 
 class Solver(Part):
@@ -34,27 +36,31 @@ def as_arrays(scores: Array, sizes: Array, capacity: Array) -> tuple[Array, Arra
     return jnp.asarray(scores, float), jnp.asarray(sizes, jnp.int32), jnp.asarray(capacity, jnp.int32)
 
 
-def check_capacity(solver: Solver, files: int, room: Array) -> None:
+def check_capacity(solver: Solver, files: int, capacity: Array) -> None:
     limit = solver.capacity_limit(files)
-    if limit is not None and not checks.traced(room) and room > limit:
+    if limit is not None and not checks.traced(capacity) and capacity > limit:
         raise InputError(
             f"{solver!r} takes a capacity of at most {limit:,} units with {files:,} files, and this one is "
-            f"{int(room):,}. Use SkipMisfits() instead."
+            f"{int(capacity):,}. Use SkipMisfits() instead."
         )
+
+
+def _packing() -> ModuleType:
+    return straight if platform.current().straight else bisection
 
 
 class Greedy(Solver):
     """The paper's solver: take files by descending score, and stop at the first that does not fit."""
 
     def solve(self, scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
-        return greedy.take_prefix(*as_arrays(scores, sizes, capacity), key)
+        return _packing().take_prefix(*as_arrays(scores, sizes, capacity), key)
 
 
 class SkipMisfits(Solver):
     """Take files by descending score, and go on past those that do not fit."""
 
     def solve(self, scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
-        return greedy.take_all_that_fit(*as_arrays(scores, sizes, capacity), key)
+        return _packing().take_all_that_fit(*as_arrays(scores, sizes, capacity), key)
 
 
 class Exact(Solver):

@@ -1,9 +1,12 @@
 """Sizes as whole solver units, so that "does it fit?" is exact integer arithmetic."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+
+from jaxcache import checks
 
 _INT32_MAX = 2**31 - 1
 
@@ -11,7 +14,17 @@ _INT32_MAX = 2**31 - 1
 class Units(NamedTuple):
     unit: float  # The true size of one unit.
     sizes: np.ndarray  # [files] int32, rounded up.
-    capacity: int  # Rounded down.
+    capacity: Any  # int32, rounded down.
+    true_capacity: float  # What `capacity` stands for. It is kept, as float32 cannot tell 6 GB from one byte less.
+
+    def of_capacity(self, capacity: Any) -> Any:
+        """Any capacity in these units, also one that is traced."""
+        xp: Any = jnp if checks.traced(capacity, self) else np
+        nearest = xp.round(xp.minimum(capacity / self.unit, 2**31 - 128))
+        slack = xp.where(self.unit % 1 == 0, 0, 4 * xp.finfo(nearest.dtype).eps)  # In floats, 9 × 0.1 is not 0.9.
+        over = nearest * self.unit > capacity * (1 + slack)
+        rounded_down = nearest.astype(np.int32) - over.astype(np.int32)
+        return xp.where(capacity == self.true_capacity, self.capacity, rounded_down)
 
 
 def to_units(sizes: np.ndarray, capacity: float) -> Units:
@@ -19,20 +32,21 @@ def to_units(sizes: np.ndarray, capacity: float) -> Units:
     fits = sizes <= capacity
     fitting = sizes[fits]
     if not fitting.size:
-        return Units(float(sizes.min()), _clipped(np.ceil(sizes / sizes.min())), 0)
+        return Units(float(sizes.min()), _clipped(np.ceil(sizes / sizes.min())), np.int32(0), capacity)
     budget = _INT32_MAX - 2 * len(sizes)
     scale = _decimal_scale(fitting)
     common = int(np.gcd.reduce(np.round(fitting * scale).astype(np.int64))) if scale else 0
     if scale and fitting.sum() * scale / common <= budget:
         unit = common / scale
         units = np.where(fits, np.round(sizes / unit), np.ceil(sizes / unit))
-        room = math.floor(round(capacity * scale, 0 if _is_whole(np.array(capacity * scale)) else 20)) // common
+        whole = math.floor(round(capacity * scale, 0 if _is_whole(np.array(capacity * scale)) else 20)) // common
     else:
         unit = 2.0 ** math.ceil(math.log2(fitting.sum() / budget))
-        units, room = np.ceil(sizes / unit), math.floor(capacity / unit)
-    room = min(room, _INT32_MAX - 1)
+        units, whole = np.ceil(sizes / unit), math.floor(capacity / unit)
+    whole = min(whole, _INT32_MAX - 1)
     # Rounding must not change whether a file fits on its own.
-    return Units(unit, _clipped(np.where(fits, np.minimum(units, room), np.maximum(units, room + 1))), room)
+    units = np.where(fits, np.minimum(units, whole), np.maximum(units, whole + 1))
+    return Units(unit, _clipped(units), np.int32(whole), capacity)
 
 
 def _decimal_scale(sizes: np.ndarray) -> int | None:

@@ -1,7 +1,6 @@
-"""Running a sweep's tasks on Dask workers, which need no shared disk: the client stores every chunk."""
+"""Running a sweep's tiles on Dask workers, which need no shared disk: the client stores every chunk."""
 
 import contextlib
-import functools
 import itertools
 import pickle
 import sys
@@ -11,11 +10,12 @@ from typing import Any
 
 import jax
 
+from jaxcache.core.results import Result
 from jaxcache.errors import InputError, import_extra
 from jaxcache.running import batch, devices
+from jaxcache.running.tiles import Limits, Tile, local_limits
 from jaxcache.store import user_code
 from jaxcache.sweeps.description import Sweep
-from jaxcache.sweeps.plan import Room, Task, compute
 from jaxcache.version import __version__
 
 PATIENCE = 5.0  # Seconds between looks at whether any worker is left.
@@ -36,31 +36,26 @@ def connect(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def room_of(client: Any, x64: bool) -> Room:
+def limits_of(client: Any, x64: bool) -> Limits:
     """Batches are sized for a worker's devices, not the client's."""
-
-    @functools.cache
-    @_failures_worded()
-    def ask(files: int, checkpoints: int) -> tuple[int, int]:
-        call = pickle.dumps((batch.room, (files, checkpoints)))
+    call = pickle.dumps((local_limits, ()))
+    with _failures_worded():
         (future,) = _some_finished(client, [client.submit(_on_worker, __version__, x64, {}, call, pure=False)])
         return future.result()
 
-    return ask
 
-
-def results(client: Any, sweep: Sweep, tasks: list[Task]) -> Iterator[tuple[Task, dict]]:
-    """Each task with its values, as they finish. Dask reruns the tasks of a worker that dies."""
+def results(client: Any, sweep: Sweep, tiles: list[Tile]) -> Iterator[tuple[Tile, Result]]:
+    """Each tile with its result, as they finish. Dask reruns the tiles of a worker that dies."""
     cloudpickle = import_extra("cloudpickle", "cluster")
-    running: dict[Any, Task] = {}
-    waiting = iter(tasks)
+    running: dict[Any, Tile] = {}
+    waiting = iter(tiles)
 
     def fill_queue() -> None:
         wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
-        for task in itertools.islice(waiting, max(wanted, 0)):
-            call = cloudpickle.dumps((compute, task.arguments(sweep)))
+        for tile in itertools.islice(waiting, max(wanted, 0)):
+            call = cloudpickle.dumps((batch.run_batch, (sweep.grid.batch(tile),)))
             future = client.submit(_on_worker, __version__, sweep.config.x64, user_code.SOURCES, call, pure=False)
-            running[future] = task
+            running[future] = tile
 
     try:
         with _failures_worded():

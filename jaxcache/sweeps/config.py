@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcache.running.rollout import checkpoint_periods
+from jaxcache.running.validation import checkpoint_periods
 
 Value = int | float | str | None
 Axes = dict[str, Value | list[Value]]  # A list is an axis, and any other value holds at every point.
 
 # Settings that came after the first release, each with the stored value that older sweeps had without saying so.
-LATER_AXES: dict[str, Value] = {}
+LATER_AXES: dict[str, Value] = {"arrivals": "none", "plateau": 0, "catalogue": "known", "warm_up": 0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +64,13 @@ class Config:
     versions: list[dict[str, str]]
     points: list[Point]
     left_out: list[LeftOut] = dataclasses.field(default_factory=list)
+    numbered: bool = False  # Whether the names of the scenarios stand for numbers.
 
     def as_json(self) -> dict[str, Any]:
         lists = {name: list(map(vars, getattr(self, name))) for name in ("policies", "points", "left_out")}
-        return {name: value for name, value in (vars(self) | lists).items() if name != "left_out" or value}
+        return {
+            name: value for name, value in (vars(self) | lists).items() if value or name not in ("left_out", "numbered")
+        }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -104,7 +107,7 @@ class Config:
     def identity(self) -> dict[str, Any]:
         """What two sweeps have in common if the same command, but for its experiments, made them."""
         axes = {key: value for key, value in self.axes.items() if (key, value) not in LATER_AXES.items()}
-        ignored = ("experiments", "versions", "points", "left_out")
+        ignored = ("experiments", "versions", "points", "left_out", "numbered")
         kept = {name: value for name, value in self.as_json().items() if name not in ignored}
         return kept | {"axes": axes, "sources": self.data()}
 

@@ -1,6 +1,7 @@
 """One description of a sweep, whether it comes from flags, a file or Python. All checks happen here."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Mapping
@@ -11,16 +12,18 @@ import numpy as np
 
 from jaxcache import checks
 from jaxcache.core import baseline as baselines
-from jaxcache.core.engine import Measure
+from jaxcache.core.baseline import Measure
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log, eviction
 from jaxcache.parts import spelling
 from jaxcache.parts.parameters import alike, parameters_of
-from jaxcache.running import batch
-from jaxcache.running.rollout import CHECKPOINTS, check_run, checkpoint_periods, rehearse
-from jaxcache.running.simulation import MAX_EXPERIMENTS
+from jaxcache.running.batch import Job
+from jaxcache.running.simulate import MAX_EXPERIMENTS
+from jaxcache.running.stacking import batch_key
+from jaxcache.running.tiles import Grid
+from jaxcache.running.validation import CHECKPOINTS, check_run, check_traces, checkpoint_periods
 from jaxcache.solvers.solver import Solver
 from jaxcache.store import formats
 from jaxcache.store.digests import digest
@@ -53,8 +56,13 @@ class Sweep:
     log: Log | None
     checkpoint_counts: range  # The counts that may stand in for the config's, if a folder has one of them.
 
-    def job(self, point: int) -> batch.Job:
-        return batch.Job(self.config.points[point].horizon, self.config.periods(point), self.config.seed, self.measure)
+    @functools.cached_property
+    def grid(self) -> Grid:
+        config = self.config
+        jobs = [
+            Job(point.horizon, config.periods(i), config.seed, self.measure) for i, point in enumerate(config.points)
+        ]
+        return Grid(self.scenarios, jobs, self.policies, range(config.experiments))
 
 
 def describe(settings: Mapping[str, Any]) -> Sweep:
@@ -70,18 +78,18 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     labelled = _policies(settings.get("policy", LOG_POLICIES if replay else PAPER_POLICIES))
     if replay:
         labelled = _policies({"best fixed set in hindsight": "BestFixed()"}) | labelled
-    rules = eviction.rules(settings.get("eviction")) if replay else []
     policies = [policy for _, policy in labelled.values()]
     baseline = _baseline(settings.get("baseline"))
     checkpoints = np.asarray(checks.numbers("checkpoints", settings.get("checkpoints", CHECKPOINTS), 1)).tolist()
 
     grid = grids.describe_scenarios({key: value for key, value in settings.items() if key in grids.KEYS})
+    rules = eviction.rules(settings.get("eviction"), grid.log) if replay else []
     points = points_of(grid.axes)
     _check_size(len(points) * len(policies), experiments, checkpoints)
     scenarios = [grid.at(point) for point in points]
     for policy in policies:
         _, measure = check_run(scenarios[0], policy, points[0].get("horizon"), baseline, None)
-    kinds = {batch.batch_key(policy): policy for policy in policies}.values()
+    kinds = {batch_key(policy): policy for policy in policies}.values()
     horizons = [
         max(check_run(scenario, policy, point.get("horizon"), baseline, None)[0] for policy in kinds)
         for point, scenario in zip(points, scenarios, strict=True)
@@ -100,6 +108,7 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
         sources=grid.sources,
         versions=[formats.versions()],
         points=[_point(s, horizon, measure) for s, horizon in zip(scenarios, horizons, strict=True)],
+        numbered=grid.numbered,
         left_out=_left_out(scenarios, dict(zip(labelled, policies, strict=True))),
     )
     counts = range(kept, int(checkpoints) + 1) if isinstance(kept, int) else range(0)
@@ -114,7 +123,7 @@ def _left_out(scenarios: list[Scenario], policies: dict[str, Policy]) -> list[Le
         errors[kind] = {}
         for feedback, scenario in by_feedback.items():
             try:
-                rehearse(scenario, policy)
+                check_traces(scenario, policy)
             except InputError as error:
                 errors[kind][feedback] = error
                 if len(errors[kind]) == len(by_feedback):
@@ -193,5 +202,5 @@ def _point(scenario: Scenario, horizon: int, measure: Measure) -> Point:
         feedback=scenario.feedback,
         horizon=horizon,
         unit=float(scenario.unit),
-        baseline=baselines.name(measure.baseline, scenario),
+        baseline=baselines.name(scenario, measure.baseline),
     )

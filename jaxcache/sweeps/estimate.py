@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcache.running import batch, devices
-from jaxcache.running.rollout import checkpoint_periods
+from jaxcache.running import batch, devices, tiles
+from jaxcache.running.validation import checkpoint_periods
 from jaxcache.sweeps import chunks, folder
 from jaxcache.sweeps.config import as_list
 from jaxcache.sweeps.description import Sweep
-from jaxcache.sweeps.plan import Task, compute, plan
 from jaxcache.sweeps.table import CURVES, Table
 
 _PROBES = 10
@@ -22,7 +21,8 @@ def dry_run(sweep: Sweep, out: Path) -> str:
     config, table = sweep.config, Table(sweep.config)
     for each in chunks.read_all(out, table, {}):
         table.add(each.chunk)
-    groups = plan(sweep, table.done)
+    grid, limits = sweep.grid, tiles.local_limits()
+    groups = tiles.cut(grid, limits, ~table.done)
     axes = {**config.axes, "policy": [entry.label for entry in config.policies]}
     lines = [f"{name:<12} {_listed(as_list(values))}" for name, values in axes.items() if values is not None]
     points, policies, experiments = table.done.shape
@@ -33,12 +33,9 @@ def dry_run(sweep: Sweep, out: Path) -> str:
     ]
     if groups:
         probed = groups[:: -(-len(groups) // _PROBES)]
-        seconds = len(groups) * np.mean([len(group) * _seconds(sweep, group[0]) for group in probed])
-        checkpoints = table.periods.shape[1]
-        device = max(
-            task.lanes * task.settings * batch.bytes_per_run(sweep.scenarios[task.points[0]].files, checkpoints)
-            for task, *_ in groups
-        )
+        seconds = len(groups) * np.mean([len(group) * _seconds(grid.batch(group[0])) for group in probed])
+        batches = (grid.batch(group[0]) for group in groups)
+        device = max(np.prod(b.shape) * tiles.bytes_per_run(b.scenarios, b.job, limits.straight) for b in batches)
         stored = sum(table.values[name].nbytes for name in CURVES)
         lines += [
             f"Time: about {tqdm.format_interval(seconds)} and compiling, for {sum(map(len, groups)):,} chunks",
@@ -48,17 +45,18 @@ def dry_run(sweep: Sweep, out: Path) -> str:
     return "\n".join(lines)
 
 
-def _seconds(sweep: Sweep, task: Task) -> float:
+def _seconds(whole: batch.Batch) -> float:
     """One batch's time, from its first twentieth and its first tenth."""
-    job, *rest = task.arguments(sweep)
+    job = whole.job
     checkpoints = len(job.periods)
 
     def timed(horizon: int) -> float:
         began = time.perf_counter()
-        compute(job._replace(horizon=horizon, periods=checkpoint_periods(checkpoints, horizon)), *rest)
+        periods = checkpoint_periods(checkpoints, horizon)
+        batch.run_batch(whole._replace(job=job._replace(horizon=horizon, periods=periods)))
         return time.perf_counter() - began
 
-    short = max(job.horizon // 20, checkpoints)
+    short = max(job.horizon // 20 + max(int(each.demand.unscored) for each in whole.scenarios), checkpoints)
     timed(short)  # Compiles.
     first, second = timed(short), timed(2 * short)
     return first + max(second - first, 0) * (job.horizon / short - 1)

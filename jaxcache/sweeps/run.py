@@ -12,14 +12,13 @@ from tqdm.auto import tqdm
 
 from jaxcache.errors import unknown
 from jaxcache.logs import eviction
-from jaxcache.running import devices
+from jaxcache.running import devices, dispatch, tiles
 from jaxcache.sweeps import chunks, cluster, folder, reuse
 from jaxcache.sweeps.config import points_of
 from jaxcache.sweeps.description import Sweep
-from jaxcache.sweeps.plan import Task, compute, plan
 from jaxcache.sweeps.reuse import IfChanged
 from jaxcache.sweeps.stamps import Stamps
-from jaxcache.sweeps.table import Chunk, Table
+from jaxcache.sweeps.table import VARIABLES, Chunk, Table
 
 
 def run(
@@ -65,15 +64,12 @@ def _chunks(sweep: Sweep, client: Any, done: np.ndarray) -> Iterator[Chunk]:
     """Compute every run that is not `done`."""
     config = sweep.config
     points, policies = config.point_names(), [entry.policy for entry in config.policies]
-    if client is None:
-        tasks = _interleaved(plan(sweep, done))
-        finished: Iterator[tuple[Task, dict]] = ((task, compute(*task.arguments(sweep))) for task in tasks)
-    else:
-        tasks = _interleaved(plan(sweep, done, cluster.room_of(client, config.x64)))
-        finished = cluster.results(client, sweep, tasks)
-    for task, values in finished:
+    limits = tiles.local_limits() if client is None else cluster.limits_of(client, config.x64)
+    todo = tiles.in_turn(tiles.cut(sweep.grid, limits, ~done))
+    for tile, result in dispatch.results(sweep.grid, todo) if client is None else cluster.results(client, sweep, todo):
+        values = {name: values for name in VARIABLES if (values := getattr(result, name)) is not None}
         yield Chunk(
-            [points[i] for i in task.points], task.experiments.tolist(), [policies[i] for i in task.policies], values
+            [points[i] for i in tile.points], tile.experiments.tolist(), [policies[i] for i in tile.policies], values
         )
 
     if sweep.log is None:
@@ -85,9 +81,3 @@ def _chunks(sweep: Sweep, client: Any, done: np.ndarray) -> Iterator[Chunk]:
                 values = eviction.replay_rule(rule, sweep.log, point["period"], scenario, periods)
                 same = {name: np.broadcast_to(v, (len(missing), 1, *np.shape(v))) for name, v in values.items()}
                 yield Chunk([points[index]] * len(missing), missing, [rule], same)
-
-
-def _interleaved(groups: list[list[Task]]) -> list[Task]:
-    """All groups advance together, so the time left is steady and a partial sweep shows every policy."""
-    placed = [(index / len(group), task) for group in groups for index, task in enumerate(group)]
-    return [task for _, task in sorted(placed, key=lambda pair: pair[0])]

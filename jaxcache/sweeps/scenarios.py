@@ -4,20 +4,22 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from datetime import timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.core.scenario import PAPER_SIZES, Scenario
-from jaxcache.demand.drift import Drift
-from jaxcache.demand.source import Demand, Replay
+from jaxcache.core.scenario import PAPER_SIZES, Scenario, with_cache
+from jaxcache.demand.arrivals import Arrivals
+from jaxcache.demand.counted import Counted
+from jaxcache.demand.drift import Drift, Rates
 from jaxcache.errors import InputError
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
 from jaxcache.parts import spelling
 from jaxcache.parts.parameters import Part, alike, spell
-from jaxcache.running.rollout import HORIZON
+from jaxcache.running.validation import HORIZON
 from jaxcache.store.digests import digest, portable
 from jaxcache.sweeps.config import Axes, Value, as_list, is_list
 
@@ -25,16 +27,25 @@ MAX_POINTS = 100_000
 MAX_FILES_IN_ALL = 200_000_000
 
 _WHOLE = ("capacity", "files", "max_users", "horizon")
-_PARTS: dict[str, type[Part]] = {"drift": Drift}  # Settings that take objects, or their spellings.
+_PARTS: dict[str, type[Part]] = {
+    "drift": Drift,
+    "arrivals": Arrivals,
+}  # These take objects, or spellings.
 _CACHE = {"capacity": 512, "cost_weight": 1.0, "feedback": "hits"}
 _SYNTHETIC = _CACHE | {"max_users": 50, "drift": "none", "horizon": HORIZON}
 _DEFAULTS: dict[str, dict[str, Any]] = {  # By the key that says where demand comes from.
-    "log": _CACHE | {"capacity": "4%", "period": None},
+    "log": _CACHE | {"capacity": "4%", "period": None, "catalogue": "known"},
     "scenario": {"horizon": None},
     "popularity": _SYNTHETIC | {"layout": "given"},
     "zipf": {"files": 400, "skew": 0.56, "layout": "shuffled", "sizes": PAPER_SIZES} | _SYNTHETIC,
 }
-KEYS = sorted({"log", "scenario", "popularity", "mean_users"}.union(*_DEFAULTS.values()))
+_OPTIONAL = {  # Settings that are stored only if they are given.
+    "log": {"warm_up"},
+    "scenario": set(_CACHE),
+    "popularity": {"arrivals"},
+    "zipf": {"arrivals", "plateau"},
+}
+KEYS = sorted({"log", "scenario", "popularity", "mean_users"}.union(*_DEFAULTS.values(), *_OPTIONAL.values()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +57,7 @@ class Scenarios:
     sources: dict[str, str]
     build: Callable[..., Scenario]
     log: Log | None = None
+    numbered: bool = False
 
     def at(self, point: dict[str, Value]) -> Scenario:
         return self.build(**{name: self.values[name][value] for name, value in point.items() if name != "horizon"})
@@ -61,9 +73,13 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
         raise InputError("Both max_users and mean_users are set. Give one of them: max_users is twice mean_users.")
     by_mean = "mean_users" in given
     defaults = {"mean_users" if by_mean and key == "max_users" else key: v for key, v in _DEFAULTS[kind].items()}
-    for key in given.keys() - defaults.keys():
+    for key in given.keys() - defaults.keys() - _OPTIONAL[kind]:
         source = "Zipf demand" if kind == "zipf" else f"a given {kind}"
         raise InputError(f"{key} has no effect with {source}. Leave it out.")
+    if "arrivals" in given:
+        if by_mean:
+            raise InputError("Both arrivals and mean_users are set. Give the mean in the arrivals, as in Poisson(25).")
+        defaults["max_users"] = None  # It follows the arrivals.
     given = defaults | given
     if kind == "log":
         log = data if isinstance(data, Log) else read_log(data)
@@ -80,7 +96,8 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
         named = values["scenario"] = _named(data)
         axes["scenario"] = next(iter(named)) if isinstance(data, Scenario) else list(named)
         sources = {f"scenario {name!r}": _scenario_mark(s) for name, s in named.items()}
-        scenarios, files = Scenarios(axes, values, sources, lambda scenario: scenario), 0
+        numbered = isinstance(data, Mapping) and all(isinstance(k, Real) and not isinstance(k, bool) for k in data)
+        scenarios, files = Scenarios(axes, values, sources, with_cache, numbered=numbered), 0
     elif kind == "popularity":
         if own_sizes is None:
             raise InputError("popularity is set without sizes. Give a size for each file.")
@@ -141,7 +158,7 @@ def _parts(value: Any, kind: type[Part]) -> list[Part | None]:
 
 def _with_users(point: dict[str, Any]) -> dict[str, Any]:
     """A point's values as the arguments of a Scenario."""
-    arguments = dict(point)
+    arguments = {name: value for name, value in point.items() if value is not None}
     if "mean_users" in point:
         mean = checks.number("mean_users", arguments.pop("mean_users"), 0.5, checks.MAX_USERS / 2)
         if mean % 0.5:
@@ -164,11 +181,12 @@ def _mark(*arrays: Any) -> str:
 
 
 def _scenario_mark(scenario: Scenario) -> str:
-    demand = scenario._demand
-    if isinstance(demand, Replay):
-        source = _mark(demand.offsets, demand.files, demand.counts)
-    else:
-        source = "none" if type(demand) is Demand else repr(demand)
-    numbers = _mark(scenario.sizes, scenario._weights, scenario.capacity, scenario.max_users, scenario.cost_weight)
+    demand, drift = scenario.demand, getattr(scenario.demand, "drift", None)
+    source = _mark(*demand.entries) if isinstance(demand, Counted) else repr(demand) or "none"
+    numbers = _mark(scenario.sizes, scenario.weights, scenario.capacity, scenario.max_users, scenario.cost_weight)
     skew = f"{scenario.skew:.5f}"  # A fitted one may differ in its last digits on another machine.
-    return digest(numbers, skew, scenario.layout, scenario.feedback, source)
+    # Each of these counts only if it is set, so that the marks of the first release stay as they are.
+    later = [scenario.features, scenario.plateau, demand.unscored, demand.first_requests]
+    later.append(drift.shares if isinstance(drift, Rates) else None)
+    more = [f"{place} {_mark(each)}" for place, each in enumerate(later) if each is not None and np.any(each)]
+    return digest(numbers, skew, scenario.layout, scenario.feedback, source, *more)

@@ -19,7 +19,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxcache.parts.opaque import is_key
-from jaxcache.running.rollout import as_leaves, rollout
+from jaxcache.running.rollout import rollout
+from jaxcache.running.stacking import as_leaves
 from jaxcache.store import formats
 from jaxcache.store.digests import digest, portable
 from jaxcache.sweeps.chunks import Stamp

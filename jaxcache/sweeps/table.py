@@ -12,6 +12,7 @@ FORMAT = 1  # Of the Dataset, and so of results.nc.
 CURVES = ("reward", "cost", "traffic", "regret", "sampling_regret", "switching_regret", "hits", "total_requests")
 # Each variable's dimensions within one run. A variable that a chunk lacks is NaN there.
 VARIABLES: dict[str, tuple[str, ...]] = {"efficiency": ()} | dict.fromkeys(CURVES, ("checkpoint",))
+VARIABLES |= dict.fromkeys(("cache_reward", "cache_cost"), ("checkpoint", "cache"))
 
 
 class Chunk(NamedTuple):
@@ -88,6 +89,8 @@ class Table:
 
         coords: dict[str, Any] = {n: by_point([getattr(p, n) for p in config.points]) for n in vars(config.points[0])}
         coords |= {name: _labels(values) for name, values in config.axes.items() if values is not None}
+        if config.numbered:
+            coords["scenario"] = np.array(config.axes["scenario"], float)
         coords["policy"] = list(self.policies)
         coords["label"] = ("policy", [entry.label for entry in config.policies])
         coords["learner"] = ("policy", [entry.learner for entry in config.policies])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcache import checks
 from jaxcache.core.scenario import Scenario
 from jaxcache.core.starts import NamedStart
-from jaxcache.demand.source import Demand
+from jaxcache.demand.sampled import Sampled
 from jaxcache.errors import InputError
 from jaxcache.policies.paper import CUCB, CUCBSC
 from jaxcache.solvers.approximate import Approximate
@@ -19,8 +19,8 @@ def check_scenario(scenario: Any) -> None:
         raise InputError(f"scenario is {scenario!r:.60}. Give a Scenario, such as jc.Scenario.zipf(layout='cyclic').")
     if checks.traced(scenario):
         raise InputError("The bounds are computed in NumPy, not under jit, vmap or grad. Call them outside.")
-    if type(scenario._demand) is not Demand:
-        raise InputError(f"The bounds need a fixed popularity, not {scenario._demand!r}. Give synthetic, still demand.")
+    if type(scenario.demand) is not Sampled or scenario.demand.drifts:
+        raise InputError(f"The bounds need a fixed popularity and 0 to U users, not {scenario.demand!r}. Leave it out.")
     if scenario.layout == "shuffled" and np.ptp(scenario.sizes) > 0:
         raise InputError(
             "The bounds need fixed sizes, and layout='shuffled' deals them afresh in each experiment. "

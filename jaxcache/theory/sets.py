@@ -56,7 +56,7 @@ def constants(scenario: Scenario, alpha: float = 1.0, **given: float) -> Constan
 
 def _computed(scenario: Scenario, alpha: float) -> dict[str, float]:
     """Those constants that can be computed. As in a run, solver units decide what fits."""
-    units, room = np.asarray(scenario._units, np.int64), int(scenario._room)
+    units, room = np.asarray(scenario.units.sizes, np.int64), int(scenario.units.of_capacity(scenario.capacity))
     sizes, fits = np.asarray(scenario.sizes, np.float64), units <= room
     rewards = sizes * float(scenario.max_users) / 2 * _popularity(scenario)
     if not rewards[fits].any():
@@ -71,7 +71,11 @@ def _computed(scenario: Scenario, alpha: float) -> dict[str, float]:
 def _popularity(scenario: Scenario) -> np.ndarray:
     """`scenario.popularity` in float64."""
     ranks = np.arange(1.0, scenario.files + 1)
-    weights = ranks ** -float(scenario.skew) if scenario._weights is None else np.asarray(scenario._weights, float)
+    weights = (
+        (ranks + float(scenario.plateau)) ** -float(scenario.skew)
+        if scenario.weights is None
+        else np.asarray(scenario.weights, float)
+    )
     return weights / weights.sum()
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from scipy.special import polygamma
 
 from jaxcache import checks
-from jaxcache.backend.numerics import NEVER, whole_periods
+from jaxcache.backend.periods import NEVER, whole_periods
 from jaxcache.core.schedules import Every, Schedule
 
 _BLOCK = 2**14

@@ -102,7 +102,7 @@ def axes_of(policy: Policy, freeze: Names = ()) -> tuple[Axis, ...]:
     declared = list(parameters_of(policy))
     spellings = {name: [name, *name.split(".")] for name, _, _ in declared}
     known = [spelling for each in spellings.values() for spelling in each]
-    frozen = [freeze] if isinstance(freeze, str) else list(freeze)
+    frozen = [freeze] if isinstance(freeze, str) else list(freeze or ())
     for name in frozen:
         if name not in known:
             raise unknown("parameter to freeze,", name, known)

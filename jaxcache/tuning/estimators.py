@@ -1,27 +1,32 @@
 """One sample from each experiment, of the objective and of its slope along each axis."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcache.core.engine import Measure
+from jaxcache.backend.platform import Platform
+from jaxcache.core.baseline import Measure
 from jaxcache.core.policy import Policy
+from jaxcache.core.results import Result
 from jaxcache.core.scenario import Scenario
-from jaxcache.running.rollout import Result, checkpoint_periods, run
+from jaxcache.running.rollout import run
+from jaxcache.running.validation import checkpoint_periods
 from jaxcache.tuning.axes import Axis, with_values
 
 METRICS = ("efficiency", "regret")
 BLOCKS = 100  # The score function credits a choice with the outcome from its block of periods onwards.
 
 
-class Plan(NamedTuple):
+class Design(NamedTuple):
     """What is compiled in."""
 
     axes: tuple[Axis, ...]
     metric: str
     horizon: int
+    platform: Platform
 
 
 class Samples(NamedTuple):
@@ -33,47 +38,50 @@ def outcome(result: Result, metric: str) -> Array:
     return result.efficiency if metric == "efficiency" else result.regret[..., -1]
 
 
-def difference(plan: Plan, policy: Policy, scenario: Scenario, measure: Measure, keys: Array, width: Array) -> Samples:
+def difference(
+    design: Design, policy: Policy, scenario: Scenario, measure: Measure, keys: Array, width: Array
+) -> Samples:
     """Central differences in position, with the same keys on both sides."""
-    centre = jnp.array([axis.of(policy) for axis in plan.axes], float)
+    centre = jnp.array([axis.of(policy) for axis in design.axes], float)
     points, factors = [centre], []
-    for index, axis in enumerate(plan.axes):
+    for index, axis in enumerate(design.axes):
         below, above = axis.either_side(centre[index], width)
         points += [centre.at[index].set(below), centre.at[index].set(above)]
         factors.append(jax.grad(axis.position)(centre[index]) / (axis.position(above) - axis.position(below)))
 
     def outcomes(point: Array) -> Array:
-        moved = with_values(policy, plan.axes, point)
-        return outcome(_runs(plan, moved, scenario, measure, keys, 1), plan.metric)
+        moved = with_values(policy, design.axes, point)
+        return outcome(_runs(design, moved, scenario, measure, keys, 1), design.metric)
 
-    each = jax.lax.map(outcomes, jnp.stack(points))  # Not vmap: each point may have its own schedule.
+    # Each point may have its own schedule, and only a straight loop is as quick for that.
+    each = (jax.vmap(outcomes) if design.platform.straight else partial(jax.lax.map, outcomes))(jnp.stack(points))
     return Samples(each[0], jnp.array(factors)[:, None] * (each[2::2] - each[1::2]))
 
 
-def score(plan: Plan, policy: Policy, scenario: Scenario, measure: Measure, keys: Array, width: Array) -> Samples:
+def score(design: Design, policy: Policy, scenario: Scenario, measure: Measure, keys: Array, width: Array) -> Samples:
     """Σ over blocks of ∇ log P(the block's choices) × (the outcome from there on − its baseline)."""
 
     def log_probability(point: Array) -> tuple[Array, Result]:
-        result = _runs(plan, with_values(policy, plan.axes, point), scenario, measure, keys, BLOCKS)
+        result = _runs(design, with_values(policy, design.axes, point), scenario, measure, keys, BLOCKS)
         return result.log_probability, result
 
-    centre = jnp.array([axis.of(policy) for axis in plan.axes], float)
+    centre = jnp.array([axis.of(policy) for axis in design.axes], float)
     totals, result = jax.jacfwd(log_probability, has_aux=True)(centre)  # The engine's loop has no reverse mode.
     scores = jnp.diff(totals, axis=1, prepend=0)  # [experiments, blocks, axes]
 
     # Regret is reward less the optimum's, which no choice affects. So it has reward's slope, with less noise.
     to_go = result.regret[:, -1:] - jnp.pad(result.regret[:, :-1], ((0, 0), (1, 0)))
-    if plan.metric == "efficiency":
+    if design.metric == "efficiency":
         to_go = -to_go / result.traffic[:, -1:]
     others = (to_go.sum(0) - to_go) / (len(keys) - 1)  # Leaving its own experiment out keeps the baseline unbiased.
     slopes = (scores * (to_go - others)[..., None]).sum(1).T
     # Zero would be a wrong answer for a parameter that the log-probability knows nothing about.
-    return Samples(outcome(result, plan.metric), jnp.where(scores.any((0, 1))[:, None], slopes, jnp.nan))
+    return Samples(outcome(result, design.metric), jnp.where(scores.any((0, 1))[:, None], slopes, jnp.nan))
 
 
 ESTIMATORS = {"difference": difference, "score": score}
 
 
-def _runs(plan: Plan, policy: Policy, scenario: Scenario, measure: Measure, keys: Array, blocks: int) -> Result:
-    periods, horizon = jnp.asarray(checkpoint_periods(blocks, plan.horizon)), jnp.int32(plan.horizon)
-    return jax.vmap(lambda key: run(scenario, policy, measure, key, periods, horizon))(keys)
+def _runs(design: Design, policy: Policy, scenario: Scenario, measure: Measure, keys: Array, blocks: int) -> Result:
+    periods, horizon = jnp.asarray(checkpoint_periods(blocks, design.horizon)), jnp.int32(design.horizon)
+    return jax.vmap(lambda key: run(design.platform, scenario, policy, measure, key, periods, horizon))(keys)

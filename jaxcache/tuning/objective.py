@@ -1,6 +1,5 @@
 """`objective`, which `jax.grad` can differentiate, and `gradient`, which adds standard errors."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,10 +16,11 @@ from jaxcache.core.baseline import Baseline
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError, unknown
-from jaxcache.running import batch
-from jaxcache.running.rollout import as_leaves, check_run
+from jaxcache.running import blocks
+from jaxcache.running.stacking import as_leaves
+from jaxcache.running.validation import check_key, check_run
 from jaxcache.tuning.axes import Axis, Names, axes_of, tunable_axes, with_values
-from jaxcache.tuning.estimators import ESTIMATORS, METRICS, Plan, Samples
+from jaxcache.tuning.estimators import ESTIMATORS, METRICS, Design, Samples
 
 Scenarios = Scenario | Sequence[Scenario]
 
@@ -127,11 +127,8 @@ def sample(policy: Policy, given: tuple, *, axes: tuple[Axis, ...], method: Meth
     runs = [check_run(scenario, policy, method.horizon, baseline, None) for scenario in scenarios]
     each = []
     for scenario, (horizon, measure) in zip(scenarios, runs, strict=True):
-        arrays, rest = eqx.partition(as_leaves((policy, scenario, measure, keys, width)), eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        outermost = not checks.traced(arrays, jnp.add(0, 0))  # Inside jit even a sum of constants is traced.
-        plan = Plan(axes, method.metric, horizon)
-        each.append(_compiled(method.estimator, plan, structure, tuple(leaves), outermost)(arrays))
+        design = Design(axes, method.metric, horizon, blocks.fitted([scenario], [policy], horizon, 1))
+        each.append(_estimate(method.estimator, design, *as_leaves((policy, scenario, measure, keys, width))))
     samples = jax.tree.map(lambda *parts: jnp.stack(parts).mean(0), *each)
     if not checks.traced(samples):
         _check_finite(samples, policy, axes, method.estimator)
@@ -143,15 +140,11 @@ def _sample_jvp(primals: tuple, tangents: tuple, **options: Any) -> None:
     raise InputError("A gradient estimate cannot be differentiated again. Use a first-order optimiser.")
 
 
-@functools.lru_cache(maxsize=256)
-def _compiled(estimator: str, plan: Plan, structure: Any, static_leaves: tuple, outermost: bool) -> Any:
-    def estimate(arrays: Any) -> Samples:
-        policy, *others = eqx.combine(arrays, jax.tree.unflatten(structure, static_leaves))
-        in_range = jnp.array([axis.holds(axis.of(policy)) for axis in axes_of(policy)], bool).all()
-        samples = ESTIMATORS[estimator](plan, policy, *others)
-        return jax.tree.map(lambda values: jnp.where(in_range, values, jnp.nan), samples)
-
-    return jax.jit(estimate, compiler_options=batch.compiler_options() if outermost else None)
+@eqx.filter_jit
+def _estimate(estimator: str, design: Design, policy: Policy, *others: Any) -> Samples:
+    in_range = jnp.array([axis.holds(axis.of(policy)) for axis in axes_of(policy)], bool).all()
+    samples = ESTIMATORS[estimator](design, policy, *others)
+    return jax.tree.map(lambda values: jnp.where(in_range, values, jnp.nan), samples)
 
 
 def _checked(
@@ -160,9 +153,7 @@ def _checked(
     check_method(method)
     for each in as_list(scenario):  # Now, since a custom derivative traces even what is constant.
         check_run(each, policy, method.horizon, baseline, None)
-    typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not eqx.is_array(key) or key.shape != (() if typed else (2,)):
-        raise InputError(f"key is {key!r:.60}. Give one key, such as jax.random.key(0).")
+    check_key(key)
     numbers = jnp.arange(checks.whole("experiments", experiments, 1, MAX_EXPERIMENTS))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
     return as_list(scenario), keys, checks.number("width", width, 1e-3, 10), baseline

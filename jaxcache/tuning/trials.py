@@ -1,7 +1,5 @@
 """The simulated runs of one search: batched, paired, and counted."""
 
-import itertools
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,8 +7,11 @@ import numpy as np
 
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
-from jaxcache.running import batch
-from jaxcache.running.rollout import as_leaves, checkpoint_periods
+from jaxcache.running import dispatch
+from jaxcache.running.batch import Job
+from jaxcache.running.stacking import as_leaves
+from jaxcache.running.tiles import Grid
+from jaxcache.running.validation import checkpoint_periods
 from jaxcache.tuning.axes import Axis
 from jaxcache.tuning.estimators import outcome
 from jaxcache.tuning.objective import WIDTH, Method, sample
@@ -40,13 +41,11 @@ class Trials:
 
     def outcomes(self, policies: Sequence[Policy], experiments: range) -> np.ndarray:
         """[policies, experiments] the metric, averaged over the scenarios."""
-        groups = defaultdict(list)
-        for index, policy in enumerate(policies):
-            groups[batch.batch_key(policy)].append(index)
-        table = np.zeros((len(policies), len(experiments)))
-        for (scenario, horizon), group in itertools.product(self.cases, groups.values()):
-            table[group] += self._group(scenario, horizon, [policies[index] for index in group], experiments)
-        return table / len(self.cases)
+        jobs = [Job(horizon, checkpoint_periods(1, horizon), self.seed) for _, horizon in self.cases]
+        grid = Grid([scenario for scenario, _ in self.cases], jobs, policies, experiments)
+        return np.asarray(outcome(dispatch.gathered(grid, self._count, (self.lanes, self.settings)), self.metric)).mean(
+            0
+        )
 
     def score_function(self, policy: Policy, axes: tuple[Axis, ...], experiments: range) -> tuple[float, np.ndarray]:
         """The mean metric, and [axes] its slopes with respect to the parameters."""
@@ -59,19 +58,6 @@ class Trials:
             self._count(len(experiments))
         values, slopes = zip(*each, strict=True)
         return float(np.mean(values)), np.mean(slopes, (0, 2), dtype=float)
-
-    def _group(self, scenario: Scenario, horizon: int, policies: list[Policy], experiments: range) -> np.ndarray:
-        job, room = batch.Job(horizon, checkpoint_periods(1, horizon), self.seed), batch.room(scenario.files, 1)
-        settings = min(self.settings, room[1])
-        lanes = batch.lanes_per_batch(self.lanes, settings, room)
-        table = np.zeros((len(policies), len(experiments)))
-        for row, column in itertools.product(range(0, len(policies), settings), range(0, len(experiments), lanes)):
-            some, numbers = policies[row : row + settings], experiments[column : column + lanes]
-            padded = some + some[-1:] * (settings - len(some))
-            result = batch.run_batch(job, [scenario] * len(numbers), numbers, padded, lanes)
-            table[row : row + settings, column : column + lanes] = outcome(result, self.metric).T[: len(some)]
-            self._count(len(some) * len(numbers))
-        return table
 
     def _count(self, runs: int) -> None:
         self.runs += runs

@@ -11,11 +11,12 @@ import optax
 from tqdm.auto import tqdm
 
 from jaxcache import checks
+from jaxcache.backend import platform
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
-from jaxcache.running import batch
-from jaxcache.running.rollout import check_run
+from jaxcache.running.stacking import batch_key
+from jaxcache.running.validation import check_run
 from jaxcache.store import formats
 from jaxcache.tuning import verdict
 from jaxcache.tuning.axes import Axis, Names, tunable_axes, with_values
@@ -155,7 +156,7 @@ def _cases(starts: Sequence[Policy], scenarios: Sequence[Any], horizon: Any) -> 
 
 
 def _common_axes(starts: Sequence[Any], freeze: Names) -> tuple[Axis, ...]:
-    freeze = freeze if isinstance(freeze, str) else tuple(freeze)
+    freeze = freeze if isinstance(freeze, str) else tuple(freeze or ())
     first, *others = (tunable_axes(start, freeze) for start in starts)
     for start, axes in zip(starts[1:], others, strict=True):
         if axes != first:
@@ -164,10 +165,12 @@ def _common_axes(starts: Sequence[Any], freeze: Names) -> tuple[Axis, ...]:
 
 
 def _settings_per_batch(starts: Sequence[Policy], axes: Sequence[Axis]) -> int:
-    """Policies share a batch, and so their requests, only while they share a schedule."""
+    """On a CPU, policies share a batch only while they share a schedule. An accelerator takes all pairs."""
+    if platform.default().straight:
+        return 2 * len(starts) * len(axes)
     if any(axis.name.startswith("schedule.") for axis in axes):
         return 1
-    return 2 * len(starts) if len(set(map(batch.batch_key, starts))) == 1 else 2
+    return 2 * len(starts) if len(set(map(batch_key, starts))) == 1 else 2
 
 
 def _checked_optimizer(optimizer: Any, axes: int) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import jax
-import numpy as np
 from tqdm.auto import tqdm
 
 from jaxcache import checks
@@ -12,8 +11,9 @@ from jaxcache.core.policy import Policy
 from jaxcache.core.results import Result, named
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
-from jaxcache.running import batch
-from jaxcache.running.rollout import CHECKPOINTS, check_run, checkpoint_periods
+from jaxcache.running import batch, dispatch
+from jaxcache.running.tiles import Grid
+from jaxcache.running.validation import CHECKPOINTS, check_run, checkpoint_periods
 
 MAX_EXPERIMENTS = 10_000_000
 MAX_VALUES = 400_000_000  # In one array of results.
@@ -53,12 +53,7 @@ def simulate(
         fix = "Record a smaller run" if record else "Keep fewer checkpoints"
         raise InputError(f"The results would have {values:,} values, and the limit is {MAX_VALUES:,}. {fix}.")
 
-    lanes = batch.lanes_per_batch(experiments, 1, batch.room(scenario.files, len(job.periods), horizon * record))
-    parts = []
     with tqdm(total=experiments, desc=repr(policy)[:50], unit="run", delay=1, leave=False, disable=not progress) as bar:
-        for first in range(0, experiments, lanes):
-            numbers = range(first, min(first + lanes, experiments))
-            parts.append(batch.run_batch(job, [scenario] * len(numbers), numbers, [policy], lanes))
-            bar.update(len(numbers))
-    result = jax.tree.map(lambda *arrays: batch.widened(np.concatenate(arrays)[:, 0]), *parts)
-    return named(result, baselines.name(measure.baseline, scenario), repr(policy), checkpoints=job.periods)
+        results = dispatch.gathered(Grid([scenario], [job], [policy], range(experiments)), bar.update)
+    result = jax.tree.map(lambda values: values[0, 0], results)
+    return named(result, baselines.name(scenario, measure.baseline), repr(policy), checkpoints=job.periods)

@@ -1,0 +1,106 @@
+"""Loops in each platform's form: as long as the data asks, or straight."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+from jaxcache.backend import platform
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def batch_max(x: Array) -> Array:
+    """`x`, or under `vmap` its largest value in the batch.
+
+    A loop or branch on this is not batched, so XLA need not mask its whole state at each step.
+    """
+    return x
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(x, axis=0, initial=x.dtype.type(0)) if batched[0] else x), False
+
+
+def select(condition: Array, new: T, old: T) -> T:
+    def either(new: Array, old: Array) -> Array:
+        return jnp.asarray(new) if new is old else jnp.where(condition, new, old)
+
+    return jax.tree.map(either, new, old)
+
+
+def unless_padding(due: Array, new: T, old: T) -> T:
+    """`new` in a step of `repeat` that is `due`. Only a straight loop has other steps."""
+    return select(due, new, old) if platform.current().straight else new
+
+
+def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Take steps while `going`, or in a straight program one block of them. A step past the end must do nothing."""
+    if (blocks := platform.current()).straight:
+        return _times(blocks.steps, step, state, blocks.unroll)
+    return jax.lax.while_loop(going, step, state)
+
+
+def until(done: Callable[[T], Array], block: Callable[[T], T], state: T) -> T:
+    """Run blocks until the whole batch is `done`. A block past the end must do nothing."""
+    blocks = platform.current().blocks
+    return jax.lax.while_loop(lambda state: batch_max(~done(state)), lambda state: _times(blocks, block, state), state)
+
+
+def _times(number: int, step: Callable[[T], T], state: T, unroll: int = 1) -> T:
+    return (
+        step(state)
+        if number == 1
+        else jax.lax.scan(lambda state, _: (step(state), None), state, length=number, unroll=unroll)[0]
+    )
+
+
+def portion(total: Array, block: int) -> tuple[Array, ArrayLike]:
+    """How much of `total` one step takes on, and how much it leaves. A straight step takes at most one block."""
+    if platform.current().straight:
+        return jnp.minimum(total, block), jnp.maximum(total - block, 0)
+    return total, jnp.int32(0)
+
+
+def over_portion(total: Array, block: int, body: Callable[[Array, Array, T], T], state: T) -> T:
+    """`for_blocks` for a `portion`, which in a straight program needs no loop."""
+    if platform.current().straight:
+        indices = jnp.arange(block, dtype=jnp.int32)
+        return body(indices, indices < total, state)
+    return for_blocks(total, block, body, state)
+
+
+def for_blocks(total: Array, block: int, body: Callable[[Array, Array, T], T], state: T) -> T:
+    """Call `body(indices, valid, state)` on blocks of indices that cover 0, ..., total − 1."""
+
+    def visit(number: Array, state: T) -> T:
+        indices = number * block + jnp.arange(block, dtype=jnp.int32)
+        return body(indices, indices < total, state)
+
+    return jax.lax.fori_loop(jnp.int32(0), batch_max(-(-total // block)), visit, state)
+
+
+def only_if(needed: Array, work: Callable[[T], T], state: T) -> T:
+    """The "if" of a kernel, which may not call `cond`."""
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (jnp.bool_(False), work(s[1])), (needed, state))[1]
+
+
+def by_batch(choose: Callable[[int], Callable[..., Array]], runs: int = 1) -> Callable[..., Array]:
+    """The function `choose(runs)`, where `runs` is the size of all the `vmap`s around it."""
+
+    @custom_vmap
+    def call(*arrays: Array) -> Array:
+        return choose(runs)(*arrays)
+
+    @call.def_vmap
+    def add_axis(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        axes = [0 if each else None for each in batched]
+        return by_batch(lambda runs: jax.vmap(choose(runs), axes), runs * size)(*arrays), True
+
+    return call

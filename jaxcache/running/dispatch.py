@@ -1,0 +1,57 @@
+"""Tiles on the local devices. A large one is sharded over them all, and small ones take a device each."""
+
+import queue
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcache.backend.platform import enable_x64
+from jaxcache.core.results import Result
+from jaxcache.running import batch
+from jaxcache.running.tiles import Grid, Tile, cut, in_turn, local_limits
+
+
+def results(grid: Grid, tiles: list[Tile]) -> Iterator[tuple[Tile, Result]]:
+    """Each tile with its result, as they finish."""
+    side_by_side = jax.local_device_count() > 1
+    yield from _on_free_devices(grid, [tile for tile in tiles if tile.alone and side_by_side])
+    yield from ((tile, batch.run_batch(grid.batch(tile))) for tile in tiles if not (tile.alone and side_by_side))
+
+
+def gathered(grid: Grid, on_runs: Callable[[int], object], shape: tuple[int, int] | None = None) -> Result:
+    """The whole grid as NumPy arrays of [points, policies, experiments, ...]."""
+    cells, whole = (len(grid.scenarios), len(grid.policies), len(grid.experiments)), None
+    for tile, result in results(grid, in_turn(cut(grid, local_limits(), shape=shape))):
+        # Floats become float64, so that users' own sums over experiments do not drift.
+        whole = whole or jax.tree.map(
+            lambda x: np.zeros(cells + x.shape[2:], float if x.dtype.kind == "f" else x.dtype), result
+        )
+        for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
+            array[tile.points[:, None], tile.policies, tile.experiments[:, None]] = part
+        on_runs(result.efficiency.size)
+    assert whole is not None
+    return whole
+
+
+def _on_free_devices(grid: Grid, tiles: list[Tile]) -> Iterator[tuple[Tile, Result]]:
+    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in jax.local_devices():
+        free.put(device)
+    x64 = jax.numpy.result_type(float) == np.float64  # It may be set for this thread alone.
+
+    def run(tile: Tile) -> tuple[Tile, Result]:
+        device = free.get()
+        try:
+            with enable_x64(x64):
+                return tile, batch.run_batch(grid.batch(tile), [device])
+        finally:
+            free.put(device)
+
+    pool = ThreadPoolExecutor(jax.local_device_count())
+    try:
+        yield from (future.result() for future in as_completed(pool.submit(run, tile) for tile in tiles))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
