@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxcache as jc
+from jaxcache.env.env import Observation
 from jaxcache.live.controller import Changes
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.log import Skipped
@@ -16,7 +17,7 @@ from jaxcache.tuning.search import Visit
 from jaxcache.tuning.verdict import Estimate, Point
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (Changes, Estimate, Fit, Gradient, Point, Skipped, Visit)
+RETURNED = (Changes, Estimate, Fit, Gradient, Observation, Point, Skipped, Visit)
 
 
 def public() -> Iterator[tuple[str, Any]]:

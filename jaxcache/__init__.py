@@ -13,6 +13,7 @@ from jaxcache.core.schedules import Every, Schedule, Sqrt
 from jaxcache.core.starts import Prior
 from jaxcache.demand.arrivals import Arrivals, Daily, Exactly, Poisson
 from jaxcache.demand.drift import Crossfade, Drift, Reshuffle, RiseAndFade, ShotNoise
+from jaxcache.env.env import Env
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import parameter
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
@@ -70,6 +71,7 @@ __all__ = [
     "Crossfade",
     "Daily",
     "Drift",
+    "Env",
     "EpsilonGreedy",
     "Every",
     "Exact",

@@ -1,0 +1,1 @@
+"""An environment in which an outside agent decides what the cache holds."""
