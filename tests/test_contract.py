@@ -28,12 +28,16 @@ POLICIES = [
     jc.KLUCB(jc.Every(5)),
     jc.FixedRandom(),
     jc.LFU(jc.Every(5)),
+    jc.FTPL(jc.Every(5)),
+    jc.OnlineGradient(jc.Every(5)),
 ]
 every_policy = pytest.mark.parametrize("policy", POLICIES, ids=lambda policy: type(policy).__name__)
 
 
 def scenario_for(policy, *arguments, **options):
-    return small(*arguments, **options, feedback="full" if isinstance(policy, jc.LFU) else "hits")
+    return small(
+        *arguments, **options, feedback="full" if isinstance(policy, jc.LFU | jc.FTPL | jc.OnlineGradient) else "hits"
+    )
 
 
 def switching_periods(policy):
