@@ -19,12 +19,14 @@ from jaxcache.parts.parameters import parameter
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
 from jaxcache.policies.cost_aware import CostAwareUCB
 from jaxcache.policies.hindsight import BestFixed
+from jaxcache.policies.no_regret import FTPL, OnlineGradient
 from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
 from jaxcache.running.rollout import reset, rollout, step
 from jaxcache.running.simulate import simulate
 from jaxcache.solvers.approximate import Approximate
 from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
 from jaxcache.version import __version__
+from jaxcache.yardsticks.offline import offline_bound
 
 if TYPE_CHECKING:
     from jaxcache import plots, theory, tuning
@@ -58,6 +60,7 @@ _LAZY = {
 __all__ = [
     "CUCB",
     "CUCBSC",
+    "FTPL",
     "KLUCB",
     "LFU",
     "MCUCBSC",
@@ -83,6 +86,7 @@ __all__ = [
     "InputError",
     "Log",
     "Myopic",
+    "OnlineGradient",
     "Period",
     "Poisson",
     "Policy",
@@ -100,6 +104,7 @@ __all__ = [
     "__version__",
     "load",
     "objective",
+    "offline_bound",
     "parameter",
     "plots",
     "read_log",

@@ -28,6 +28,7 @@ LAYERS = [
     "sweeps tuning",
     "plots",
     "analysis",
+    "yardsticks",
     "logs theory live",
     "env network",
     "running",
