@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Scalar, Shaped
 
 from jaxcache import checks
@@ -18,7 +17,7 @@ from jaxcache.solvers.solver import Greedy, SkipMisfits, Solver
 Sets = Bool[Array, "*caches files"]
 
 
-def checked(action: object, shape: tuple[int, ...]) -> ArrayLike:
+def checked(action: object, shape: tuple[int, ...]) -> Array:
     """The action as an array. Its values can be checked only where they are not traced."""
     advice = f"Give booleans or float scores, of shape {shape}."
     try:

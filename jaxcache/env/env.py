@@ -141,7 +141,8 @@ def _reset(rules: _Rules, key: PRNGKeyArray) -> tuple[Observation, State]:
         phase = system.enter_phase(rules.scenario, world, clock.period)
     facts, empty = facts_of(rules.scenario, world, phase.rates), nothing_cached(world)
     none = world.covered(empty).astype(jnp.int32)
-    order, available, sizes = (_shown(rules, world, x) for x in (world.order, world.available(1), facts.sizes))
+    per_file = world.order, world.available(clock.period), facts.sizes
+    order, available, sizes = (_shown(rules, world, each) for each in per_file)
     features = None if facts.features is None else _shown(rules, world, facts.features.T).T
     observation = Observation(
         empty, none, none, none, available, sizes, features, facts.capacity, clock.period, world.horizon

@@ -100,12 +100,12 @@ class _Episodes:
             raise InputError("No episode has begun. Call reset before step.")
         action = np.asarray(checked(action, self._shape))
         action = np.where(action > -1, action, -np.inf).astype(np.float32) if self._scores else _as_sets(action)
-        observation, self._state, *rest = self._step(self._state, action)
-        return self._on_host(observation), *jax.tree.map(np.array, rest)
+        observation, self._state, reward, done, info = self._step(self._state, action)
+        return self._on_host(observation), np.array(reward), np.array(done), jax.tree.map(np.array, info)
 
     def _on_host(self, observation: Observation) -> Arrays:
         return {
-            name: np.array(getattr(observation, name), np.float32).reshape(*self._first.shape, *space.shape)
+            name: np.array(getattr(observation, name), np.float32).reshape(self._first.shape + (space.shape or ()))
             for name, space in self.observation_space.items()
         }
 
