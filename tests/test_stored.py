@@ -11,8 +11,10 @@ from support import ROOT
 
 import jaxcache as jc
 from jaxcache.cli import main
+from jaxcache.running import batch
+from jaxcache.running.batch import run_batch
 from jaxcache.store import storage
-from jaxcache.sweeps import api, config, plan, report, run, scenarios, stamps, table
+from jaxcache.sweeps import api, config, report, scenarios, stamps
 from jaxcache.sweeps.folder import read_config
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -40,11 +42,11 @@ def runs(monkeypatch):
     counts = []
 
     def counted(*arguments):
-        values = plan.compute(*arguments)
-        counts.append(values["efficiency"].size)
-        return values
+        result = run_batch(*arguments)
+        counts.append(result.efficiency.size)
+        return result
 
-    monkeypatch.setattr(run, "compute", counted)
+    monkeypatch.setattr(batch, "run_batch", counted)
     return counts
 
 
@@ -104,12 +106,12 @@ def test_after_an_upgrade_a_sample_is_checked_once(tmp_path, monkeypatch, runs):
 @pytest.mark.parametrize("variable", ["hits", "regret", "efficiency"])
 def test_an_upgrade_that_corrects_results_is_refused(tmp_path, monkeypatch, variable):
     def wrong(*arguments):
-        values = plan.compute(*arguments)
-        return values | {variable: values[variable] * 1.01}
+        result = run_batch(*arguments)
+        return dataclasses.replace(result, **{variable: getattr(result, variable) * 1.01})
 
     with monkeypatch.context() as patch:
         patch.setattr(stamps, "software", lambda: "older")
-        patch.setattr(run, "compute", wrong)
+        patch.setattr(batch, "run_batch", wrong)
         sweep(tmp_path)
     before = contents(tmp_path)
     with pytest.raises(jc.InputError, match=r"EpsilonGreedy.*now gives other numbers.*--if-changed"):
@@ -128,20 +130,19 @@ def test_our_own_parts_are_not_traced(tmp_path, monkeypatch):
 def test_a_folder_outlives_new_settings_and_variables(tmp_path, monkeypatch, stored):
     """As a later release would add them: a setting with a default, and a variable with one more dimension."""
 
-    def zipf(caches, build=jc.Scenario.zipf, **arguments):
+    def zipf(later, build=jc.Scenario.zipf, **arguments):
         return build(**arguments)
 
     def compute(*arguments):
-        values = plan.compute(*arguments)
-        return values | {"shares": np.stack([values["cost"] / 2] * 2, axis=2)}
+        result = run_batch(*arguments)
+        return dataclasses.replace(result, cache_cost=np.stack([result.cost / 2] * 2, axis=3))
 
     folder = shutil.copytree(FIXTURES / stored, tmp_path / "sweep")
     before, chunks = jc.load(folder), contents(folder, "*.npz")
-    monkeypatch.setitem(config.LATER_AXES, "caches", 1)
-    monkeypatch.setitem(scenarios._DEFAULTS["zipf"], "caches", 1)
+    monkeypatch.setitem(config.LATER_AXES, "later", 1)
+    monkeypatch.setitem(scenarios._DEFAULTS["zipf"], "later", 1)
     monkeypatch.setattr(jc.Scenario, "zipf", zipf)
-    monkeypatch.setitem(table.VARIABLES, "shares", ("cache", "checkpoint"))
-    monkeypatch.setattr(run, "compute", compute)
+    monkeypatch.setattr(batch, "run_batch", compute)
     monkeypatch.setattr(report, "summarize", lambda results: jc.summarize(results.drop_dims("cache")))
     xr.testing.assert_identical(jc.load(folder), before)
 
@@ -149,7 +150,7 @@ def test_a_folder_outlives_new_settings_and_variables(tmp_path, monkeypatch, sto
     np.testing.assert_array_equal(after.hits, jc.load(FIXTURES / "format1" / "finished").hits)
     assert contents(folder / "chunks").items() > chunks.items()
     np.testing.assert_array_equal(
-        after.shares.sum("cache", skipna=False), after.cost.where(before.cost.isnull().values)
+        after.cache_cost.sum("cache", skipna=False), after.cost.where(before.cost.isnull().values)
     )
     (folder / "results.nc").unlink()
     xr.testing.assert_identical(jc.load(folder), after)
@@ -157,8 +158,8 @@ def test_a_folder_outlives_new_settings_and_variables(tmp_path, monkeypatch, sto
 
 def test_a_later_setting_can_become_an_axis(monkeypatch):
     old = dataclasses.replace(read_config(FIXTURES / "chunks2"), sources={"code of Own": "0"})
-    monkeypatch.setitem(config.LATER_AXES, "caches", 1)
-    grown, moved = (dataclasses.replace(old, axes=old.axes | {"caches": each}, sources={}) for each in ([1, 2], 2))
+    monkeypatch.setitem(config.LATER_AXES, "later", 1)
+    grown, moved = (dataclasses.replace(old, axes=old.axes | {"later": each}, sources={}) for each in ([1, 2], 2))
     assert list(grown.conflicts(old)) == []
     assert grown.point_names()[::2] == old.point_names()
     assert list(moved.conflicts(old)) == ["it has caches = 1, which this sweep lacks"]

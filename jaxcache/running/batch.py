@@ -49,27 +49,48 @@ class Batch(NamedTuple):
     shape: tuple[int, int]  # The lanes and settings that it is padded to, so that a short one compiles nothing anew.
 
 
-def run_batch(batch: Batch, devices: Sequence[Any] = ()) -> Result:
-    """Results as NumPy arrays of [lanes, settings, ...]. By default every local device takes a share."""
-    job, scenarios, experiments, policies, (lanes, settings) = batch
-    if len(_traced) >= MOST_PROGRAMS:
-        _traced.clear()
-        jax.clear_caches()
-    devices = tuple(devices or jax.local_devices())[:lanes]
-    rows = np.minimum(np.arange(lanes + -lanes % len(devices)), len(scenarios) - 1)
-    stacked, horizon = stack([scenarios[row] for row in rows], TIMING), np.int32(job.horizon)
-    numbers, measure = np.asarray(experiments, np.uint32)[rows], as_leaves(job.measure)
+class Stacked(NamedTuple):
+    """A batch as the arguments of its two programs. The first sets the lanes up, and serves any policy."""
 
+    devices: tuple
+    scenarios: Any
+    experiments: np.ndarray
+    setting_up: tuple[Platform, tuple]
+    running: tuple[Platform, tuple]
+
+
+def stacked(batch: Batch, devices: Sequence[Any]) -> Stacked:
+    job, scenarios, experiments, policies, (lanes, settings) = batch
+    devices, horizon, measure = tuple(devices)[:lanes], np.int32(job.horizon), as_leaves(job.measure)
+    rows = np.minimum(np.arange(lanes + -lanes % len(devices)), len(scenarios) - 1)
     padded = mixed([policies[min(column, len(policies) - 1)] for column in range(settings)])
     shared = TIMING if len({batch_key(policy.schedule) for policy in policies}) == 1 else ()
     distinct = list({id(scenario): scenario for scenario in scenarios}.values())
-    platform = blocks.fitted(distinct, policies, job.horizon, len(job.periods))
+    common = (stack(padded, shared), shared, measure, job.periods, horizon, job.horizon if job.record else 0)
+    return Stacked(
+        devices,
+        stack([scenarios[row] for row in rows], TIMING),
+        np.asarray(experiments, np.uint32)[rows],
+        (blocks.for_setup(distinct), (np.uint32(job.seed), horizon, measure)),
+        (blocks.fitted(distinct, policies, job.horizon, len(job.periods)), common),
+    )
+
+
+def launch(batch: Stacked) -> tuple[Result, Array]:
+    """The results and the faults, on the devices."""
+    setups = _on_lanes(_set_up, batch.devices, (batch.scenarios, batch.experiments), *batch.setting_up)
+    return _on_lanes(_run_settings, batch.devices, (batch.scenarios, setups), *batch.running)
+
+
+def run_batch(batch: Batch, devices: Sequence[Any] = ()) -> Result:
+    """Results as NumPy arrays of [lanes, settings, ...]. By default every local device takes a share."""
+    if len(_traced) >= MOST_PROGRAMS:
+        _traced.clear()
+        jax.clear_caches()
+    devices, lanes, policies = devices or jax.local_devices(), len(batch.scenarios), batch.policies
     with jax.default_device(devices[0]):
-        common: tuple = (np.uint32(job.seed), horizon, measure)
-        setups = _on_lanes(_set_up, blocks.for_setup(distinct), devices, (stacked, numbers), common)
-        common = (stack(padded, shared), shared, measure, job.periods, horizon, job.horizon if job.record else 0)
-        outcome = _on_lanes(_run_settings, platform, devices, (stacked, setups), common)
-    result, found = jax.tree.map(lambda values: np.asarray(values)[: len(scenarios), : len(policies)], outcome)
+        outcome = launch(stacked(batch, devices))
+    result, found = jax.tree.map(lambda values: np.asarray(values)[:lanes, : len(policies)], outcome)
     for policy, own, efficiency in zip(policies, found.T, result.efficiency.T, strict=True):
         faults.check(int(np.bitwise_or.reduce(own)), policy)
         if not np.isfinite(efficiency).all():
@@ -95,7 +116,7 @@ def _run_settings(lane: tuple, settings: Any, shared: tuple, *others: Any) -> tu
 
 
 @eqx.filter_jit
-def _on_lanes(function: Callable, platform: Platform, devices: tuple, lanes: Any, common: tuple) -> Any:
+def _on_lanes(function: Callable, devices: tuple, lanes: Any, platform: Platform, common: tuple) -> Any:
     """`function(lane, *common)` for each lane, with the lanes dealt out to the devices."""
     _traced.append(function)
     arrays, static = eqx.partition((lanes, common), eqx.is_array)

@@ -107,7 +107,7 @@ def _shifted(row: Array, size: Array) -> Array:
 def _best_set(scores: Array, sizes: Array, capacity: Array, *, width: int, finite: bool) -> Array:
     files = len(sizes)
     group = min(files, 32)
-    padding = -files % group
+    padding, unroll = -files % group, 8 if platform.current().straight else 1
     scores = jnp.pad(scores, (0, padding), constant_values=-1).reshape(-1, group)
     sizes = jnp.pad(sizes, (0, padding)).reshape(-1, group)
     capacities, flags = jnp.arange(width, dtype=jnp.int32), 1 << jnp.arange(group, dtype=jnp.uint32)
@@ -132,7 +132,9 @@ def _best_set(scores: Array, sizes: Array, capacity: Array, *, width: int, finit
             (candidates,) = reduce_each(add=jnp.where(scores >= 0, flags, 0))
             row = jax.lax.while_loop(lambda state: state[0] > 0, add_next, (candidates, row))[1]
         else:
-            row = jax.lax.scan(lambda row, file: (with_file(*file, row), None), row, (scores, sizes, flags))[0]
+            row = jax.lax.scan(
+                lambda row, file: (with_file(*file, row), None), row, (scores, sizes, flags), unroll=unroll
+            )[0]
         return row, row.chosen
 
     empty = _Row(jnp.zeros(width, scores.dtype), jnp.zeros(width, jnp.uint32), None if finite else 0 * capacities)
@@ -142,7 +144,8 @@ def _best_set(scores: Array, sizes: Array, capacity: Array, *, width: int, finit
         taken = chosen[file // group, left] & flags[file % group] > 0
         return left - jnp.where(taken, sizes.ravel()[file], 0), taken
 
-    return jax.lax.scan(trace_back, jnp.minimum(capacity, width - 1), jnp.arange(files), reverse=True)[1]
+    left = jnp.minimum(capacity, width - 1)
+    return jax.lax.scan(trace_back, left, jnp.arange(files), reverse=True, unroll=unroll)[1]
 
 
 def _runner_up(worth: Array, sizes: Array, capacity: Array, margin: Array, width: int) -> Array:
