@@ -73,8 +73,8 @@ CASES = [
 class Clockwork(jc.FixedRandom):
     """It has a policy's switching periods, and nothing else of it."""
 
-    schedule: jc.Schedule  # type: ignore[misc]
-    starting: int
+    schedule: jc.Schedule = jc.Every(1)  # type: ignore[misc]
+    starting: int = 0
 
     def start_periods(self, facts: jc.Facts) -> int:
         return self.starting

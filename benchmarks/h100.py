@@ -82,7 +82,7 @@ def blocks(program: Any) -> Block:
         return [shapes[name] for name in re.findall(r"%([\w.\-]+)", line["rest"].partition(")")[0])]
 
     def called(line: re.Match, role: str) -> list[str]:
-        return re.findall(r"[\w.\-]+", re.findall(rf"{role}=(\{{[^}}]*|%?[\w.\-]+)", line["rest"])[0])
+        return re.findall(r"[\w.\-]+", " ".join(re.findall(rf"{role}=(\{{[^}}]*|%?[\w.\-]+)", line["rest"])))
 
     def operations(line: re.Match) -> int:
         """One for each entry of each result, which leaves out what XLA computes again inside a kernel."""
@@ -117,7 +117,7 @@ def blocks(program: Any) -> Block:
             elif line["op"] == "conditional":
                 inner.append(
                     max(
-                        (block(each, None, True) for each in called(line, "branch_computations")),
+                        (block(each, None, True) for each in called(line, "_computations?")),
                         key=lambda b: b.kernels,
                     )
                 )

@@ -162,7 +162,7 @@ def test_a_later_setting_can_become_an_axis(monkeypatch):
     grown, moved = (dataclasses.replace(old, axes=old.axes | {"later": each}, sources={}) for each in ([1, 2], 2))
     assert list(grown.conflicts(old)) == []
     assert grown.point_names()[::2] == old.point_names()
-    assert list(moved.conflicts(old)) == ["it has caches = 1, which this sweep lacks"]
+    assert list(moved.conflicts(old)) == ["it has later = 1, which this sweep lacks"]
 
 
 def test_the_first_releases_default_folder_is_found(tmp_path, monkeypatch):

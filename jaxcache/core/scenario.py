@@ -90,7 +90,7 @@ class Scenario(eqx.Module):
             raise InputError("sizes is traced. Build each Scenario outside jit, and stack them with jax.tree.map.")
         self.capacity, self.units = _cache(self.sizes, capacity)
         self.unit = self.units.unit
-        self.demand = _sampled(drift, arrivals) if _demand is None else _demand
+        self.demand = _sampled(drift, arrivals, max_users) if _demand is None else _demand
         if _demand is not None and (drift, arrivals) != (None, None):
             raise InputError("Counts and rates fix the demand, so drift and arrivals have no effect. Leave them out.")
         if max_users is PAPER_USERS:
@@ -222,11 +222,13 @@ def _cost_weight(value: Any) -> Any:
     return checks.number("cost_weight", value, 0, 1e12)
 
 
-def _sampled(drift: Any, arrivals: Any) -> Demand:
+def _sampled(drift: Any, arrivals: Any, max_users: Any) -> Demand:
     if not isinstance(drift, Drift | None):
         raise InputError(f"drift is {drift!r:.60}. Give a Drift, such as Reshuffle(10000) or Crossfade(10000).")
     if not isinstance(arrivals, Arrivals | None):
         raise InputError(f"arrivals is {arrivals!r:.60}. Give an Arrivals, such as Poisson(25) or Daily(25).")
+    if arrivals is None and drift is not None and drift.sets_load:  # A number from 0 to U could not follow the load.
+        arrivals = Poisson(checks.number("max_users", max_users, 1, checks.MAX_USERS) / 2)
     return Sampled(drift) if arrivals is None else Arriving(drift, arrivals, average(arrivals))
 
 

@@ -44,7 +44,7 @@ class Drift(Moving):
     """Popularity that holds for `step` periods at a time, 100 unless set. A subclass defines `weights`.
 
     Only the weights' proportions count, unless the class has `sets_load = True`. Their sum then multiplies the
-    mean number of users.
+    mean number of users, who are Poisson unless the scenario has other arrivals.
     """
 
     step = 100.0  # A subclass may make it a parameter.

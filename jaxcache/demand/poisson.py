@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxcache.backend import rng
 
-_SERIES_FROM = 12.0  # The mean from which the series is as close as float32 allows.
-_TERMS = 40  # Below that mean, a larger count has a chance under 10⁻¹⁰.
+_SERIES_FROM = 20.0  # The mean from which the series is as close as float32 allows.
+_TERMS = 56  # Below that mean, a larger count has a chance under 10⁻¹⁰.
 
 
 def draw(key: Array, mean: Array) -> Array:
