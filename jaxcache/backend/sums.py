@@ -69,3 +69,10 @@ class Compensated(NamedTuple):
         term = term - self.error
         value = self.value + term
         return Compensated(value, (value - self.value) - term)
+
+
+def sum_rows(x: Array) -> Array:
+    """The sum over the first axis, pair by pair in a fixed order. For long rows it is cheaper than `stable_sum`."""
+    while (half := len(x) // 2) > 0:
+        x = jnp.concatenate([x[:half] + x[half : 2 * half], x[2 * half :]])
+    return x[0]

@@ -44,7 +44,7 @@ def nothing_cached(world: World) -> Bool[Array, "*caches files"]:
 
 def act(policy: Policy, facts: Facts, world: World, agent: Agent, period: Scalar) -> Agent:
     """Learn from the epoch that ends before `period`, and choose the set for the next one."""
-    policy, facts, key = _at(period, policy, facts, world)
+    policy, facts, key = _at(period, policy, world.holding(facts, agent.cached), world)
     observed = world.covered(agent.cached) | (facts.available & (facts.feedback == "full"))
     length, t = period - agent.last_switch, period.astype(float)
     learnt = policy.learn(facts, agent.state, observed, jnp.where(observed, agent.requests, 0), length)

@@ -167,6 +167,11 @@ class Scenario(eqx.Module):
         return self.sizes.shape[-1]
 
     @property
+    def rows(self) -> int:
+        """How many times larger than [files] a run's arrays are, which decides how many runs share a batch."""
+        return 1
+
+    @property
     def layout(self) -> str:
         index = self.layout_index
         return "varied" if checks.traced(index) or np.ptp(index) else LAYOUTS[np.max(index)]

@@ -43,6 +43,10 @@ class World(eqx.Module):
     def facts(self, **known: Any) -> Facts:
         return Facts(self.sizes, features=self.features, **known)
 
+    def holding(self, facts: Facts, cached: Bool[Array, "*caches files"]) -> Facts:
+        """What a policy is told after an epoch in which `cached` was held."""
+        return facts
+
     def available(self, period: Scalar) -> Bool[Array, " files"]:
         return jnp.ones(len(self.order), bool) if self.births is None else self.births < period
 

@@ -58,11 +58,6 @@ class Demand(Part, spellable=False):
         """[files] the period of each file's first request, if it may be loaded only after that. Else None."""
         return None
 
-    @property
-    def streams(self) -> int:
-        """How many places requests come from."""
-        return 1
-
     def doubts(self, horizon: int) -> str | None:
         """Why a run of this length is hardly what the user meant, if so."""
         return None

@@ -49,7 +49,8 @@ def simulate(
     horizon, measure = check_run(scenario, policy, horizon, baseline, bad_below)
     experiments = checks.whole("experiments", experiments, 1, MAX_EXPERIMENTS)
     job = batch.Job(horizon, checkpoint_periods(checkpoints, horizon), checks.seed(seed), measure, record)
-    if (values := experiments * (horizon * scenario.files if record else len(job.periods))) > MAX_VALUES:
+    values = experiments * scenario.rows * (horizon * scenario.files if record else len(job.periods))
+    if values > MAX_VALUES:
         fix = "Record a smaller run" if record else "Keep fewer checkpoints"
         raise InputError(f"The results would have {values:,} values, and the limit is {MAX_VALUES:,}. {fix}.")
 

@@ -36,7 +36,7 @@ def local_limits() -> Limits:
 
 def bytes_per_run(scenarios: Sequence[Scenario], job: Job, straight: bool) -> int:
     """A generous estimate of the device memory that one run needs."""
-    files, cells = scenarios[0].files, scenarios[0].demand.streams * scenarios[0].files
+    files, cells = scenarios[0].files, scenarios[0].rows * scenarios[0].files
     capacities = [int(each.units.of_capacity(each.capacity)) for each in scenarios]
     width = (
         max(knapsack.table_width(files, each) for each in capacities) if straight else knapsack.capacity_limit(files)
@@ -87,7 +87,7 @@ def cut(
     found = []
     for points in groups(range(len(grid.scenarios)), lambda i: (batch_key(grid.scenarios[i]), grid.jobs[i].horizon)):
         scenarios, job, lacking = [grid.scenarios[i] for i in points], grid.jobs[points[0]], missing[points]
-        cells = max(scenarios[0].files, 50) * scenarios[0].demand.streams
+        cells = max(scenarios[0].files, 50) * scenarios[0].rows
         runs = max(1, min(limits.cells // cells, limits.memory // bytes_per_run(scenarios, job, limits.straight)))
         fill = min(runs, max(1, FILL_CELLS // cells)) if limits.straight else 0
         # After a sweep has grown, its new policies lack other runs than its old ones.

@@ -37,14 +37,21 @@ def check_run(scenario: Any, policy: Any, horizon: Any, baseline: Any, bad_below
     for name, value, (low, high, above) in parameters_of(policy):
         if value is not None:
             checks.number(f"{type(policy).__name__}'s {name}", value, low, high, above=above)
-    for fact in set(policy.told) - {*PRIVATE, "hindsight"}:
-        raise unknown(f"fact in {type(policy).__name__}.told,", fact, PRIVATE)
-    if isinstance(prior := getattr(policy, "start", None), Prior) and prior.demand.shape != (scenario.files,):
-        raise InputError(f"Prior has {prior.demand.size} estimates for {scenario.files} files. Give one for each.")
-    _warn_of_file_arrays(policy, scenario.files)
+    _check_policy(policy, scenario.files)
     measure = Measure(_baseline(baseline, scenario), _bad_below(bad_below, scenario))
     check_pair(scenario, policy, measure)
     return horizon, measure
+
+
+def _check_policy(policy: Policy, files: int) -> None:
+    """It, and any that it wraps."""
+    for inner in (value for value in vars(policy).values() if isinstance(value, Policy)):
+        _check_policy(inner, files)
+    for fact in set(policy.told) - {*PRIVATE, "hindsight"}:
+        raise unknown(f"fact in {type(policy).__name__}.told,", fact, PRIVATE)
+    if isinstance(prior := getattr(policy, "start", None), Prior) and prior.demand.shape != (files,):
+        raise InputError(f"Prior has {prior.demand.size} estimates for {files} files. Give one for each.")
+    _warn_of_file_arrays(policy, files)
 
 
 @functools.singledispatch
