@@ -15,6 +15,7 @@ from jaxcache.demand.arrivals import Arrivals, Daily, Exactly, Poisson
 from jaxcache.demand.drift import Crossfade, Drift, Reshuffle, RiseAndFade, ShotNoise
 from jaxcache.env.env import Env
 from jaxcache.errors import InputError
+from jaxcache.network import Coordinated, Independent, JointPolicy, Network
 from jaxcache.parts.parameters import parameter
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
 from jaxcache.policies.cost_aware import CostAwareUCB
@@ -68,6 +69,7 @@ __all__ = [
     "Arrivals",
     "BestFixed",
     "Controller",
+    "Coordinated",
     "CostAwareUCB",
     "CountingPolicy",
     "Counts",
@@ -82,10 +84,13 @@ __all__ = [
     "Facts",
     "FixedRandom",
     "Greedy",
+    "Independent",
     "Informed",
     "InputError",
+    "JointPolicy",
     "Log",
     "Myopic",
+    "Network",
     "OnlineGradient",
     "Period",
     "Poisson",

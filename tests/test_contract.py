@@ -52,6 +52,7 @@ def switching_periods(policy):
 def test_every_policy_is_here():
     classes = [getattr(jc, name) for name in jc.__all__ if name[0].isupper()]
     public = {cls for cls in classes if issubclass(cls, jc.Policy)} - {jc.Policy, jc.CountingPolicy}
+    public = {cls for cls in public if not issubclass(cls, jc.JointPolicy)}  # test_network.py has those.
     assert public == set(map(type, POLICIES))
 
 
