@@ -20,12 +20,14 @@ from jaxcache.parts.parameters import parameter
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
 from jaxcache.policies.cost_aware import CostAwareUCB
 from jaxcache.policies.hindsight import BestFixed
+from jaxcache.policies.neural import Neural
 from jaxcache.policies.no_regret import FTPL, OnlineGradient
 from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
 from jaxcache.running.rollout import reset, rollout, step
 from jaxcache.running.simulate import simulate
 from jaxcache.solvers.approximate import Approximate
 from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
+from jaxcache.store.policies import load_policy, save_policy
 from jaxcache.version import __version__
 from jaxcache.yardsticks.offline import offline_bound
 
@@ -91,6 +93,7 @@ __all__ = [
     "Log",
     "Myopic",
     "Network",
+    "Neural",
     "OnlineGradient",
     "Period",
     "Poisson",
@@ -108,6 +111,7 @@ __all__ = [
     "Thompson",
     "__version__",
     "load",
+    "load_policy",
     "objective",
     "offline_bound",
     "parameter",
@@ -116,6 +120,7 @@ __all__ = [
     "replay",
     "reset",
     "rollout",
+    "save_policy",
     "simulate",
     "step",
     "summarize",

@@ -27,6 +27,7 @@ POLICIES = [
     jc.Thompson(jc.Every(5)),
     jc.KLUCB(jc.Every(5)),
     jc.FixedRandom(),
+    jc.Neural(seed=1, hidden=2),
     jc.LFU(jc.Every(5)),
     jc.FTPL(jc.Every(5)),
     jc.OnlineGradient(jc.Every(5)),

@@ -21,10 +21,14 @@ def text_of(value: object) -> str:
     hides = arrays and (text.lower().count("array(") < arrays or "..." in text or "\n" in text)
     if not (hides or _ADDRESS.search(text) or isinstance(value, set | frozenset)):
         return text
+    return name_of(value, getattr(value, "__name__", type(value).__name__).strip("<>"))
+
+
+def name_of(value: object, kind: str) -> str:
     hashed = hashlib.sha256()
-    for each in contents:
+    for each in _contents(value, {}):
         hashed.update(each if isinstance(each, bytes) else f"{each}\0".encode(errors="backslashreplace"))
-    return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')} {hashed.hexdigest()[:12]}>"
+    return f"<{kind} {hashed.hexdigest()[:12]}>"
 
 
 def _contents(value: Any, seen: dict[int, object]) -> Iterator[str | bytes]:

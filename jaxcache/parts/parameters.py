@@ -61,15 +61,18 @@ class Part(eqx.Module):
                 check = checks.numbers if hasattr(value, "shape") else checks.number  # Arrays are for vmap.
                 check(f"{type(self).__name__}'s {field.name}", value, low, high, above=above)
 
+    def spell_field(self, name: str) -> str:
+        return spell(getattr(self, name))
+
     def __repr__(self) -> str:
         fields = [field for field in dataclasses.fields(self) if field.init]
-        arguments = [spell(getattr(self, field.name)) for field in fields if not field.kw_only]
+        arguments = [self.spell_field(field.name) for field in fields if not field.kw_only]
         # A user may edit a default, and a stored spelling must keep its meaning. Ours never change.
         editable = {name for cls in users_classes(type(self)) for name in inspect.get_annotations(cls)}
         for field in (field for field in fields if field.kw_only):
-            value = getattr(self, field.name)
-            if spell(value) != spell(_default(field)) or (field.name in editable and not callable(value)):
-                arguments.append(f"{field.name}={spell(value)}")
+            value, text = getattr(self, field.name), self.spell_field(field.name)
+            if text != spell(_default(field)) or (field.name in editable and not callable(value)):
+                arguments.append(f"{field.name}={text}")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 

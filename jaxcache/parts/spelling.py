@@ -6,6 +6,7 @@ import inspect
 import itertools
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 from jaxcache.errors import InputError, unknown
@@ -14,6 +15,8 @@ from jaxcache.parts.parameters import CLASSES, Part
 MAX_SETTINGS = 100_000
 MAX_LENGTH = 2_000_000
 MAX_DEPTH = 20
+
+READERS: dict[str, Callable[[str], Part]] = {}  # Functions that a spelling may call with a path.
 
 
 def expand(text: str, kind: type[Part] = Part) -> list[Any]:
@@ -24,7 +27,8 @@ def expand(text: str, kind: type[Part] = Part) -> list[Any]:
         tree = ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if named := re.search(r"<\w+ [0-9a-f]{12}>", text):
-            raise InputError(f"{named[0]} names weights or a function, and cannot build them. Use Python.") from None
+            fix = "Save the policy, and write load_policy('PATH')"
+            raise InputError(f"{named[0]} names weights or a function, and cannot build them. {fix}.") from None
         reason = getattr(error, "msg", "it nests too deeply")
         raise InputError(f"Cannot read {text!r:.80}: {reason}. Write it as in Python: MCUCBSC(Every(10)).") from None
     _count(tree, 0)
@@ -62,6 +66,10 @@ def _values(node: ast.expr, kind: type[Part] = Part) -> list[Any]:
         if not node.elts:
             raise InputError("A spelling has an empty list. Give at least one value.")
         return [value for item in node.elts for value in _values(item, kind)]
+    if isinstance(node, ast.Call) and (name := _name(node.func)) in READERS:
+        if len(node.args) != 1 or node.keywords:
+            raise InputError(f"{name} takes one path. Write {name}('PATH').")
+        return [READERS[name](path) for path in _values(node.args[0])]
     if isinstance(node, ast.Call):
         cls, arguments = _class(node.func, kind), _arguments(node, kind)
         grid = itertools.product(*map(_values, arguments.values()))
