@@ -24,7 +24,7 @@ API = runpy.run_path(ROOT / "docs" / "write_api.py")
 LAYERS = [
     "__main__ __init__",
     "cli",
-    "paper",
+    "paper suite",
     "sweeps tuning",
     "plots",
     "analysis",

@@ -16,6 +16,7 @@ from jaxcache.version import __version__
 _COMMANDS = {
     "sweep": "run a grid of scenarios and policies",
     "paper": "draw the paper's figures and check its claims",
+    "benchmark": "compare policies on a named suite of scenarios",
     "plot": "redraw the figures of stored results",
     "tune": "tune a policy's hyper-parameters by gradient",
     "inspect": "describe a request log",
@@ -32,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"jaxcache {__version__}")
         elif command in ("-h", "--help"):
             print("usage: jaxcache COMMAND [--help] | --version\n")
-            print("\n".join(f"  {name:<9}{purpose}" for name, purpose in _COMMANDS.items()))
+            print("\n".join(f"  {name:<11}{purpose}" for name, purpose in _COMMANDS.items()))
         elif command in _COMMANDS:
             _run(command, rest)
         else:

@@ -1,0 +1,1 @@
+"""A comparison of policies that others can repeat: `jaxcache benchmark`."""

@@ -1,0 +1,35 @@
+"""The shape of the source: no import circles, and no reaching into another module."""
+
+import ast
+import graphlib
+
+from support import ROOT
+
+PATHS = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jaxcache").rglob("*.py")}
+TREES = {name.removesuffix(".__init__"): ast.parse(path.read_text("utf-8")) for name, path in PATHS.items()}
+NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcache"):
+            yield from ((node.module, alias.name) for alias in node.names)
+
+
+def test_no_import_circles():
+    graph = {
+        name: {f"{module}.{member}" if f"{module}.{member}" in TREES else module for module, member in imports(tree)}
+        for name, tree in TREES.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_module_reads_the_underscore_names_of_another():
+    for name, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        own |= {getattr(node, "attr", getattr(node, "id", "")) for node in stored}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} | {each for _, each in imports(tree)}
+        private = {each for each in used - own - NAMED_TUPLE if each.startswith("_") and not each.endswith("__")}
+        assert not private, name
