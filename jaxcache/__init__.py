@@ -17,6 +17,7 @@ from jaxcache.env.env import Env
 from jaxcache.errors import InputError
 from jaxcache.network import Coordinated, Independent, JointPolicy, Network
 from jaxcache.parts.parameters import parameter
+from jaxcache.policies.adaptive import AdaptiveUCB
 from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
 from jaxcache.policies.cost_aware import CostAwareUCB
 from jaxcache.policies.hindsight import BestFixed
@@ -67,6 +68,7 @@ __all__ = [
     "KLUCB",
     "LFU",
     "MCUCBSC",
+    "AdaptiveUCB",
     "Approximate",
     "Arrivals",
     "BestFixed",

@@ -24,6 +24,7 @@ POLICIES = [
     jc.EpsilonGreedy(0.3, jc.Every(4), discount=0.9),
     jc.Myopic(jc.Every(3)),
     jc.CostAwareUCB(),
+    jc.AdaptiveUCB(),
     jc.Thompson(jc.Every(5)),
     jc.KLUCB(jc.Every(5)),
     jc.FixedRandom(),
