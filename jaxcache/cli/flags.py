@@ -55,6 +55,12 @@ class ScenarioFlags(CacheFlags):
     """'Poisson(25)', 'Exactly(1)' or 'Daily(25, 0.8, 1440)'."""
     plateau: Annotated[tuple[float, ...], several("Q", 0)] = ()
     """Popularity is in proportion to (rank + Q)^-RHO."""
+    caches: Annotated[tuple[int, ...], several("C", "one cache, or 4 with --overlap or --locality")] = ()
+    """Run a ring of so many caches, which share the users."""
+    overlap: Annotated[tuple[float, ...], several("SHARE", 0.5)] = ()
+    """In a ring, the share of the users who reach two caches."""
+    locality: Annotated[tuple[float, ...], several("SHARE", 0)] = ()
+    """In a ring, the share of a region's requests that follow a ranking of its own."""
     horizon: Annotated[tuple[int, ...], several("N", 50000)] = ()
     """The number of periods."""
 

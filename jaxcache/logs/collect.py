@@ -24,8 +24,9 @@ class Collector:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.codes: dict[str | tuple[str, str], int] = {}  # by id, or by site and id
+        self.regions: dict[str, int] = {}
         self.sizes = np.ones(0, np.int64)
-        self.parts: dict[str, list[np.ndarray]] = {"id": [], "time": [], "count": []}
+        self.parts: dict[str, list[np.ndarray]] = {"id": [], "time": [], "count": [], "region": []}
         self.roles: set[str] | None = None
         self.detected: dict[str, dict[str, str]] = {}
         self.skipped: list[Skipped] = []
@@ -69,6 +70,10 @@ class Collector:
             np.maximum.at(self.sizes, codes, batch["size"].to_numpy())
         self.parts["id"].append(codes)
         self.parts["count"].append(batch["count"].to_numpy() if "count" in batch else np.broadcast_to(1, len(batch)))
+        if "region" in batch:
+            at, names = pd.factorize(batch["region"])
+            numbers = [self.regions.setdefault(name, len(self.regions)) for name in names]
+            self.parts["region"].append(np.array(numbers, np.int32)[at])
         if "time" in batch:
             self.parts["time"].append(batch["time"].to_numpy("datetime64[us]", copy=True))
 
@@ -87,14 +92,25 @@ class Collector:
         files = places[np.concatenate(self.parts.pop("id"))]
         counts = np.concatenate(self.parts.pop("count"))
         times = np.concatenate(self.parts.pop("time")) if self.parts["time"] else None
+        regions, origins = self._origins()
         if max(counts.sum(dtype=float), self.sizes.sum(dtype=float)) >= 2**63:
             raise InputError("The sizes or counts add up past 2^63. Check --size-column and --count-column.")
         if times is not None and (times[1:] < times[:-1]).any():
             order = np.argsort(times, kind="stable")
-            for column in (times, files, counts):  # One copy at a time keeps the peak low.
-                column[:] = column[order]
+            for column in (times, files, counts, origins):  # One copy at a time keeps the peak low.
+                if column is not None:
+                    column[:] = column[order]
         log = Log(np.array(list(place), object), sizes, files, counts, times, self.detected, tuple(self.skipped))
-        return dataclasses.replace(log, warnings=(*self.warnings, *doubts.of_ids(log, self.options)))
+        warnings = (*self.warnings, *doubts.of_ids(log, self.options))
+        return dataclasses.replace(log, warnings=warnings, regions=regions, origins=origins)
+
+    def _origins(self) -> tuple[tuple[str, ...], np.ndarray | None]:
+        """The regions' names, with whole numbers first and by value, and each row's place among them."""
+        if not self.regions:
+            return (), None
+        names = sorted(self.regions, key=lambda name: (len(name) if name.isdecimal() else np.inf, name))
+        places = np.argsort([self.regions[name] for name in names]).astype(np.int32)
+        return tuple(names), places[np.concatenate(self.parts.pop("region"))]
 
 
 def _address(site: str, id: str) -> str:

@@ -87,7 +87,7 @@ def known_roles(names: Sequence[str]) -> Roles:
 def find_roles(names: Sequence[str], options: Options) -> Roles:
     """The position of each role, with the user's choices first. `day` is the date beside a `time`."""
     roles = known_roles(names)
-    for role in ("id", "time", "size", "count"):
+    for role in ("id", "time", "size", "count", "region"):
         if (choice := getattr(options, f"{role}_column")) is None:
             continue
         roles.pop(role, None)

@@ -108,7 +108,7 @@ def _unused_counts(columns: dict[str, pd.Series], sample: pd.DataFrame, clock: C
 def _is_summary(sample: pd.DataFrame, clock: Clock) -> bool:
     """Whether there is one row for each object, or for each object and hour or day."""
     times = [role for role in sample if role.split()[0] in ("time", "day")]
-    keys = times + [role for role in sample if role.split()[0] in ("id", "site")]
+    keys = times + [role for role in sample if role.split()[0] in ("id", "site", "region")]
     cells = pd.DataFrame({role: text(sample[role]).to_numpy() for role in keys})
     if len(cells) < 2 or cells.duplicated().mean() > 0.01:
         return False

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxcache.demand.zipf import fit_skew
 from jaxcache.errors import InputError
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
+from jaxcache.network.scenario import Network, replayed_by_region
 
 
 class Skipped(NamedTuple):
@@ -45,6 +47,10 @@ class Log:
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...] = ()
     """What may have been misread, and the flags that would settle it."""
+    regions: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
+    """The names in the region column, sorted, if one was given."""
+    origins: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    """Row i came from `regions[origins[i]]`."""
 
     @property
     def requests(self) -> int:
@@ -86,8 +92,8 @@ class Log:
         return self._rows(slice(cut)), self._rows(slice(cut, None))
 
     def _rows(self, rows: slice) -> "Log":
-        times = None if self.times is None else self.times[rows]
-        return dataclasses.replace(self, files=self.files[rows], counts=self.counts[rows], times=times)
+        times, origins = (None if column is None else column[rows] for column in (self.times, self.origins))
+        return dataclasses.replace(self, files=self.files[rows], counts=self.counts[rows], times=times, origins=origins)
 
     def scenario(
         self,
@@ -114,6 +120,25 @@ class Log:
         return replayed(
             Entries(*split(self, period)), self.sizes, capacity, catalogue=catalogue, warm_up=warm_up, **options
         )
+
+    def network(
+        self, period: PeriodLength, capacity: float | str = "4%", *, coverage: Any = None, **options: Any
+    ) -> Network:
+        """The log as the demand of several caches, if it was read with a `region_column`.
+
+        `coverage` has each region's caches, nearest first: as a mapping by name, or a list in the order of `regions`.
+        By default each region has one cache of its own. `options` are `capacities` and those of `scenario`.
+        """
+        if self.origins is None:
+            raise InputError("The log has no regions. Read it with region_column=..., or use Network(log.scenario()).")
+        if isinstance(coverage, Mapping):
+            by_name = {str(name): caches for name, caches in coverage.items()}
+            for name in (name for name in self.regions if name not in by_name):
+                raise InputError(f"coverage lacks the log's region {name!r:.60}. Give its caches, or [] for none.")
+            coverage = [by_name[name] for name in self.regions]
+        cells = dataclasses.replace(self, files=self.origins.astype(np.int64) * self.objects + self.files)
+        options |= {"coverage": coverage, "features": checks.by_id(options.get("features"), self.ids)}
+        return replayed_by_region(Entries(*split(cells, period)), len(self.regions), self.sizes, capacity, **options)
 
     def fit(self, period: PeriodLength | None = None) -> Fit:
         """Fit Zipf popularity and the mean number of users a period."""

@@ -50,6 +50,8 @@ class Options:
     """The column of object sizes in bytes, or 'none' for unit sizes."""
     count_column: str | None = None
     """The column of request counts, or 'none' for one request a row."""
+    region_column: str | None = None
+    """The column that says where a request came from, such as a region or a site. The log is then a network's."""
     separator: str | None = None
     """What stands between fields, such as ';', 'tab' or 'space'."""
     decimal: Literal[".", ","] | None = None

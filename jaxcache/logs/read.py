@@ -24,7 +24,7 @@ def read_log(source: "PathLike | Iterable[PathLike] | DataFrame | Mapping[str, A
     A path may be a zip or tar of logs, or "-" for standard input. The format and the columns are detected. These
     keywords override that: `format`, `columns`, `pattern`, `where`, `id_column`, `time_column`, `size_column`,
     `count_column`, `separator`, `decimal`, `encoding`, `day_first`, `time_unit` and `timezone`. It warns of rows that
-    it cannot read, and wherever the evidence for its reading is thin.
+    it cannot read, and wherever the evidence for its reading is thin. `region_column` is read only if it is given.
     """
     known = [field.name for field in dataclasses.fields(Options)]
     for name in overrides.keys() - known:

@@ -1,4 +1,4 @@
-"""Turn a source's rows into requests: an id, and perhaps a site, a time, a size and a count."""
+"""Turn a source's rows into requests: an id, and perhaps a site, a region, a time, a size and a count."""
 
 import re
 from collections import Counter
@@ -98,6 +98,9 @@ class Rows:
         batch = self._wanted(batch)
         ids = batch["id"]
         batch = tally.skip(batch, (ids.isna() | (ids.dtype.kind in "OU" and ids == "")).fillna(True), "no id")
+        if "region" in batch and len(batch):
+            batch = batch.assign(region=_parts(batch, "region")[0].array)
+            batch = tally.skip(batch, batch["region"] == "", "no region")
         if "time" in batch and len(batch):
             instants = self.clock(_times(batch))
             batch = tally.skip(batch, np.isnat(instants), "unreadable time", "time")

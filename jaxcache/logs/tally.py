@@ -16,6 +16,7 @@ FLAWS = {
     "does not match the pattern": "Check --format or --pattern.",
     "not a JSON object": "Write one object a line.",
     "no id": "Check --id-column.",
+    "no region": "Check --region-column.",
     "unreadable time": "Check --time-column, --day-first and --decimal, or set --time-column none.",
     "unreadable size": "Sizes are whole bytes. Check --size-column and --decimal, or set --size-column none.",
     "unreadable count": "Counts are whole. Check --count-column and --decimal, or set --count-column none.",

@@ -47,6 +47,8 @@ def lengthened(source: Source, options: Options) -> Source:
         if options.id_column or "id" in roles:
             return melted
         # Each row is one object, so all its labels together name it.
+        if options.region_column not in (None, "none"):
+            roles["region"] = position(str(options.region_column), names, "--region-column")
         labels = [at for at in others if at in named and at not in roles.values()] or others[:1]
         melted.defaults["id_column"] = "+".join(str(others.index(at) + 1) for at in labels)
         return melted

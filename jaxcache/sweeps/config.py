@@ -14,7 +14,7 @@ Value = int | float | str | None
 Axes = dict[str, Value | list[Value]]  # A list is an axis, and any other value holds at every point.
 
 # Settings that came after the first release, each with the stored value that older sweeps had without saying so.
-LATER_AXES: dict[str, Value] = {"arrivals": "none", "plateau": 0, "catalogue": "known", "warm_up": 0}
+LATER_AXES: dict[str, Value] = {"arrivals": "none", "plateau": 0, "catalogue": "known", "warm_up": 0, "locality": 0}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,6 +17,8 @@ from jaxcache.demand.drift import Drift, Rates
 from jaxcache.errors import InputError
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
+from jaxcache.network import Network
+from jaxcache.network.demand import Regional
 from jaxcache.parts import spelling
 from jaxcache.parts.parameters import Part, alike, spell
 from jaxcache.running.validation import HORIZON
@@ -26,7 +28,7 @@ from jaxcache.sweeps.config import Axes, Value, as_list, is_list
 MAX_POINTS = 100_000
 MAX_FILES_IN_ALL = 200_000_000
 
-_WHOLE = ("capacity", "files", "max_users", "horizon")
+_WHOLE = ("capacity", "files", "max_users", "horizon", "caches")
 _PARTS: dict[str, type[Part]] = {
     "drift": Drift,
     "arrivals": Arrivals,
@@ -39,11 +41,12 @@ _DEFAULTS: dict[str, dict[str, Any]] = {  # By the key that says where demand co
     "popularity": _SYNTHETIC | {"layout": "given"},
     "zipf": {"files": 400, "skew": 0.56, "layout": "shuffled", "sizes": PAPER_SIZES} | _SYNTHETIC,
 }
+_RING = {"caches", "overlap", "locality"}  # Any of them makes the scenario a ring of caches.
 _OPTIONAL = {  # Settings that are stored only if they are given.
     "log": {"warm_up"},
-    "scenario": set(_CACHE),
-    "popularity": {"arrivals"},
-    "zipf": {"arrivals", "plateau"},
+    "scenario": set(_CACHE) | _RING,
+    "popularity": {"arrivals"} | _RING,
+    "zipf": {"arrivals", "plateau"} | _RING,
 }
 KEYS = sorted({"log", "scenario", "popularity", "mean_users"}.union(*_DEFAULTS.values(), *_OPTIONAL.values()))
 
@@ -60,7 +63,9 @@ class Scenarios:
     numbered: bool = False
 
     def at(self, point: dict[str, Value]) -> Scenario:
-        return self.build(**{name: self.values[name][value] for name, value in point.items() if name != "horizon"})
+        settings = {name: self.values[name][value] for name, value in point.items() if name != "horizon"}
+        ring = {name: settings.pop(name) for name in _RING & settings.keys()}
+        return Network.ring(self.build(**settings), **ring) if ring else self.build(**settings)
 
 
 def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
@@ -80,6 +85,8 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
         if by_mean:
             raise InputError("Both arrivals and mean_users are set. Give the mean in the arrivals, as in Poisson(25).")
         defaults["max_users"] = None  # It follows the arrivals.
+    if _RING & given.keys():
+        defaults |= {"caches": 4, "overlap": 0.5}
     given = defaults | given
     if kind == "log":
         log = data if isinstance(data, Log) else read_log(data)
@@ -90,8 +97,12 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
         axes[key], values[key] = _axis(key, value)
 
     if kind == "log":
-        sources = {"log": _mark(log.sizes, log.files, log.counts, log.times)}
-        scenarios, files = Scenarios(axes, values, sources, log.scenario, log), log.objects
+        by_region = [] if log.origins is None else [log.origins]
+        sources = {"log": _mark(log.sizes, log.files, log.counts, log.times, *by_region)}
+        scenarios, files = (
+            Scenarios(axes, values, sources, log.network if by_region else log.scenario, log),
+            log.objects,
+        )
     elif kind == "scenario":
         named = values["scenario"] = _named(data)
         axes["scenario"] = next(iter(named)) if isinstance(data, Scenario) else list(named)
@@ -181,7 +192,8 @@ def _mark(*arrays: Any) -> str:
 
 
 def _scenario_mark(scenario: Scenario) -> str:
-    demand, drift = scenario.demand, getattr(scenario.demand, "drift", None)
+    demand = scenario.demand.whole if isinstance(scenario.demand, Regional) else scenario.demand
+    drift = getattr(demand, "drift", None)
     source = _mark(*demand.entries) if isinstance(demand, Counted) else repr(demand) or "none"
     numbers = _mark(scenario.sizes, scenario.weights, scenario.capacity, scenario.max_users, scenario.cost_weight)
     skew = f"{scenario.skew:.5f}"  # A fitted one may differ in its last digits on another machine.
@@ -189,4 +201,6 @@ def _scenario_mark(scenario: Scenario) -> str:
     later = [scenario.features, scenario.plateau, demand.unscored, demand.first_requests]
     later.append(drift.shares if isinstance(drift, Rates) else None)
     more = [f"{place} {_mark(each)}" for place, each in enumerate(later) if each is not None and np.any(each)]
+    if isinstance(scenario, Network):
+        more += [repr(scenario.coverage), _mark(scenario.shares, scenario.capacities, scenario.locality)]
     return digest(numbers, skew, scenario.layout, scenario.feedback, source, *more)

@@ -168,7 +168,7 @@ def _settings_per_batch(starts: Sequence[Policy], axes: Sequence[Axis]) -> int:
     """On a CPU, policies share a batch only while they share a schedule. An accelerator takes all pairs."""
     if platform.default().straight:
         return 2 * len(starts) * len(axes)
-    if any(axis.name.startswith("schedule.") for axis in axes):
+    if any("schedule" in axis.name.split(".") for axis in axes):
         return 1
     return 2 * len(starts) if len(set(map(batch_key, starts))) == 1 else 2
 

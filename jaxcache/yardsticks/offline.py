@@ -51,8 +51,8 @@ def offline_bound(scenario: Scenario) -> float:
 
 
 def is_bounded(scenario: object) -> bool:
-    counted = isinstance(scenario, Scenario) and isinstance(scenario.demand, Counted)
-    return counted and not checks.traced(scenario) and np.ndim(scenario.capacity) == 0  # type: ignore[attr-defined]
+    counted = isinstance(scenario, Scenario) and type(scenario.demand) is Counted  # A network's is a subclass.
+    return counted and not checks.traced(scenario)
 
 
 def _visits(demand: Counted, sizes: np.ndarray, fits: np.ndarray) -> Visits:
