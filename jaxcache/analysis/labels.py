@@ -13,6 +13,7 @@ _NAMES = {
     "max_users": "Most users U",
     "mean_users": "Mean users Ū",
     "cost_weight": "Cost weight w",
+    "caches": "Caches C",
     "horizon": "Horizon N",
     "policy.epsilon": "ε",
     "policy.schedule.gamma": "γ",

@@ -13,6 +13,8 @@ def cache_contents(result: Result, experiment: int = 0, *, ax: Axes | None = Non
     """Which files were cached when, from `simulate(..., record=True)` or `rollout`. Files are in the user's order."""
     if result.cached is None:
         raise InputError("This result has no record of the cache. Run simulate(..., record=True).")
+    if result.cache_reward is not None:
+        raise InputError("This result is a network's, which has several caches. Use jc.plots.holdings.")
     runs = np.asarray(result.cached).reshape(-1, *result.cached.shape[-2:])
     cached = runs[checks.whole("experiment", experiment, 0, len(runs) - 1)]
     ax = style.axes(ax)

@@ -42,6 +42,12 @@ PAPER_POLICIES = (
     "Myopic(Every(10))",
 )
 LOG_POLICIES = ("CostAwareUCB()", "MCUCBSC(Every(10))", "EpsilonGreedy(0.1, Every(10))", "Myopic(Every(10))")
+NETWORK_POLICIES = (
+    "Coordinated(Informed(solver=SkipMisfits()))",
+    "Independent(Informed(solver=SkipMisfits()))",
+    "Coordinated(CostAwareUCB())",
+    "Independent(CostAwareUCB())",
+)
 _KEYS = ("policy", "experiments", "seed", "checkpoints", "baseline", "eviction", "title")
 
 
@@ -75,9 +81,15 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     experiments = checks.whole("experiments", settings.get("experiments", 20 if replay else 500), 1, MAX_EXPERIMENTS)
     title = checks.text("title", settings.get("title", ""))
     seed = checks.seed(settings.get("seed", 0))
-    labelled = _policies(settings.get("policy", LOG_POLICIES if replay else PAPER_POLICIES))
-    if replay:
-        labelled = _policies({"best fixed set in hindsight": "BestFixed()"}) | labelled
+    if grids.has_network(settings):
+        if settings.setdefault("eviction", False):
+            raise InputError("Eviction rules run on one cache, and this is a network. Leave eviction out.")
+        usual: tuple[str, ...] = NETWORK_POLICIES[2 * replay :]  # A replay has hindsight in place of Informed.
+        hindsight = {"fixed sets in hindsight": "Coordinated(BestFixed())"}
+    else:
+        usual = LOG_POLICIES if replay else PAPER_POLICIES
+        hindsight = {"best fixed set in hindsight": "BestFixed()"}
+    labelled = (_policies(hindsight) if replay else {}) | _policies(settings.get("policy", usual))
     policies = [policy for _, policy in labelled.values()]
     baseline = _baseline(settings.get("baseline"))
     checkpoints = np.asarray(checks.numbers("checkpoints", settings.get("checkpoints", CHECKPOINTS), 1)).tolist()

@@ -128,6 +128,13 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
     return scenarios
 
 
+def has_network(settings: Mapping[str, Any]) -> bool:
+    if "scenario" in settings and any(isinstance(each, Network) for each in _named(settings["scenario"]).values()):
+        return True
+    log = settings.get("log")
+    return bool(log.regions if isinstance(log, Log) else log is None and _RING & settings.keys())
+
+
 def _axis(key: str, given: Any) -> tuple[Value | list[Value], dict[Value, Any]]:
     """One setting as it is stored (a number or text, or a list of those), and what each stored value stands for."""
     if key != "sizes" and is_list(given) and len(given) > MAX_POINTS:
