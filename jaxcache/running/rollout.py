@@ -88,7 +88,8 @@ def run_from(
     (totals, log_probability, faults) = loop.run(scenario, policy, start, jnp.append(periods, horizon))
     amounts = jnp.where(faults[:, None] == 0, totals.amounts.value, jnp.nan)
     (reward, cost, traffic, sampling_regret), by_cache = amounts[:, :4].T, amounts[:-1, 4:]
-    switching_regret = cost[:-1] - world.first_load(scenario)
+    # After a warm-up, the baseline is in place already.
+    switching_regret = cost[:-1] - jnp.where(scenario.demand.unscored > 0, 0, world.first_load(scenario))
     more: dict[str, Any] = {}
     if by_cache.shape[1]:
         more["cache_reward"], more["cache_cost"] = jnp.split(by_cache, 2, axis=1)
