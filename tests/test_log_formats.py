@@ -19,8 +19,9 @@ from hypothesis import strategies as st
 from jaxcache.cli import main
 from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.errors import InputError
-from jaxcache.logs import eviction, read_log, stream
+from jaxcache.logs import read_log, stream
 from jaxcache.logs.periods import split
+from jaxcache.yardsticks import eviction
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # A sound file draws no warning.
 T0 = 1_715_680_800  # 14 May 2024, 10:00 UTC

@@ -36,7 +36,7 @@ def linear_program(counts, sizes, capacity, cost_weight):
     return -best.fun / (counts @ sizes).sum()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 60))])
 def test_against_brute_force(seed):
     random, unit = np.random.default_rng(seed), seed % 3 > 0
     counts = random.poisson(random.exponential(random.choice([0.3, 1, 5]), (random.integers(3, 25), 6)))

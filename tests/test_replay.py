@@ -1,15 +1,17 @@
 """Replaying a log, against plain loops."""
 
-from collections import OrderedDict
-
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import reference
 from support import FILES, SIZES, TRACES
+from test_contract import POLICIES
+from test_eviction import plain_lru
 
 import jaxcache as jc
 from jaxcache.cli import main
+from jaxcache.sweeps.api import described
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 pytest.importorskip("pyarrow")
@@ -56,28 +58,127 @@ def test_the_best_fixed_set_is_the_best(rows):
         assert row.efficiency == pytest.approx(best / (sizes @ counts), rel=1e-6)
 
 
-def test_command_line_with_eviction_rules(rows, tmp_path, capsys):
+def test_command_line_with_a_warm_up_and_eviction_rules(rows, tmp_path, capsys):
     pytest.importorskip("libcachesim")
     rows = rows.assign(size=np.array(SIZES)[rows.id.astype(int)])
     rows.to_csv(tmp_path / "log.csv", index=False)
     flags = ["--period", "1min", "--capacity", "8", "--policy", "Myopic()", "--experiments", "6"]
+    flags += ["--catalogue", "seen", "--warm-up", "0", "30"]
     main(["replay", str(tmp_path / "log.csv"), *flags, "--out", str(tmp_path / "out")])
-    assert "900 requests for 12 objects" in capsys.readouterr().err
-    table = pd.read_csv(tmp_path / "out" / "summary.csv", index_col="policy")
-    assert list(table.index[2:]) == [f"{name} (sees every request)" for name in ("LRU", "LFU", "ARC", "S3-FIFO")]
+    printed = capsys.readouterr()
+    assert "900 requests for 12 objects" in printed.err
+    assert "The catalogue is seen" in printed.out
+    summary = pd.read_csv(tmp_path / "out" / "summary.csv", index_col="policy")
+    assert set(summary.catalogue) == {"seen"}
 
-    cache, served, hits, loaded = OrderedDict(), 0, 0, 0
-    for name, size in zip(rows.id, rows["size"], strict=True):
-        if name in cache:
-            cache.move_to_end(name)
-            served, hits = served + size, hits + 1
-        elif size <= 8:
-            cache[name], loaded = size, loaded + size
-            while sum(cache.values()) > 8:
-                cache.popitem(last=False)
-    found = table.loc["LRU (sees every request)", ["efficiency", "byte_hit_ratio", "object_hit_ratio", "bytes_loaded"]]
-    traffic = rows["size"].sum()
-    assert found.tolist() == pytest.approx([(served - loaded) / traffic, served / traffic, hits / len(rows), loaded])
+    hit, loaded = plain_lru(rows.id.astype(int), SIZES, 8)
+    for warm_up in (0, 30):
+        table, scored = summary[summary.warm_up == warm_up], (rows.time - rows.time[0]) // 60 >= warm_up
+        assert list(table.index[2:]) == [f"{name} (sees every request)" for name in ("LRU", "LFU", "ARC", "S3-FIFO")]
+        served, cost, traffic = (rows["size"][scored & each].sum() for each in (hit, loaded, True))
+        found = table.iloc[2][["efficiency", "byte_hit_ratio", "object_hit_ratio", "bytes_loaded"]]
+        assert found.tolist() == pytest.approx([(served - cost) / traffic, served / traffic, hit[scored].mean(), cost])
+
+        bound = jc.offline_bound(jc.read_log(rows).scenario("1min", 8, catalogue="seen", warm_up=warm_up))
+        assert table.offline_bound.tolist() == pytest.approx([bound] * 6)
+        assert f"{100 * bound:.2f}" in printed.out
+        assert table.efficiency.iloc[:2].max() < bound
+
+    results = jc.load(tmp_path / "out").sel(warm_up=30)
+    assert f"offline bound: {100 * bound:.3g}" in [text.get_text() for text in jc.plots.bars(results).texts]
+    assert "offline_bound" not in jc.summarize(results.isel(checkpoint=40))  # It holds at the horizon alone.
+
+
+def test_a_sweep_file_gives_the_catalogue_and_the_warm_up(rows, tmp_path):
+    rows.to_csv(tmp_path / "log.csv", index=False)
+    (tmp_path / "sweep.toml").write_text('log = "log.csv"\nperiod = "1min"\ncatalogue = "seen"\nwarm-up = 0.5')
+    demand = described(tmp_path / "sweep.toml", {"capacity": CAPACITY}).scenarios[0].demand
+    before = np.cumsum(dense(rows).sum(axis=1))
+    assert before[demand.warm_up - 2] < 450 <= before[demand.warm_up - 1]
+    np.testing.assert_array_equal(demand.births, (dense(rows) > 0).argmax(axis=0) + 1)
+
+
+@pytest.mark.filterwarnings("always")
+def test_the_command_says_once_that_nothing_fits(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxcache.sweeps.estimate._seconds", lambda batch: 0)
+    (tmp_path / "log.csv").write_text("time,id\n" + "".join(f"{t},{t % 10}\n" for t in range(30)))
+    main(["replay", str(tmp_path / "log.csv"), "--dry-run", "--out", str(tmp_path / "out")])
+    lines = [line for line in capsys.readouterr().err.splitlines() if "fits" in line or "warn" in line]
+    assert len(lines) == 1
+    assert lines[0].startswith("Warning: Nothing fits in a capacity of 0")
+
+
+class Everything(jc.Solver):
+    def solve(self, scores, sizes, capacity, key):
+        return jnp.ones(len(sizes), bool)
+
+
+class ByScore(jc.CountingPolicy):
+    schedule: jc.Schedule = jc.Every(1)
+
+    def score(self, facts, state, key, period, cached):
+        return jnp.full(facts.files, jnp.inf)
+
+
+class ByDecision(ByScore):
+    def decide(self, facts, state, key, period, cached):
+        return jnp.ones(facts.files, bool), state
+
+
+def slow(policy):
+    return pytest.param(policy, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [ByDecision(), *map(slow, [ByScore(), ByScore(solver=Everything()), jc.CUCB(start="single"), *POLICIES])],
+    ids=lambda policy: repr(policy)[:40],
+)
+def test_no_policy_holds_an_object_before_it_is_seen(policy):
+    counts = np.random.default_rng(0).poisson(2, (40, FILES)) * (np.arange(40)[:, None] >= 2 * np.arange(FILES))
+    counts[:, -1] = 0
+    scenario = jc.Scenario.from_counts(counts, SIZES, sum(SIZES), cost_weight=0, catalogue="seen", feedback="full")
+    result, seen = jc.simulate(scenario, policy, experiments=2, record=True), np.cumsum(counts, axis=0) > counts
+    assert not (result.cached & ~seen).any()
+    assert (result.efficiency <= jc.offline_bound(scenario) + 1e-6).all()
+    if isinstance(policy, ByScore):  # These grab all that they may.
+        assert (result.cached == seen).all()
+    elif not isinstance(policy, jc.FixedRandom):  # It chooses once, when there is nothing to choose.
+        assert (result.cached[:, -1] == seen[-1]).all()
+
+
+def test_a_warm_up_is_run_but_not_scored(rows):
+    counts, sizes, policy = dense(rows), np.array(SIZES), jc.Myopic(jc.Every(4))
+    whole, warm = (
+        jc.simulate(
+            jc.Scenario.from_counts(counts, sizes, 14, cost_weight=0.5, warm_up=periods),
+            policy,
+            experiments=2,
+            checkpoints=100,
+            record=True,
+        )
+        for periods in (0, 22)  # It ends within an epoch.
+    )
+    np.testing.assert_array_equal(warm.cached, whole.cached)
+    system = reference.System(sizes, None, 14, None, 0.5, None)
+    for run in range(2):
+        totals = reference.totals(system, warm.cached[run], counts, real_bytes=True)
+        for name in ("reward", "cost", "traffic", "hits", "total_requests"):
+            np.testing.assert_allclose(getattr(warm, name)[run], np.maximum(totals[name] - totals[name][21], 0))
+    np.testing.assert_allclose(warm.efficiency, (warm.reward - 0.5 * warm.cost)[:, -1] / warm.traffic[:, -1], 1e-6)
+    best = reference.best_worth(system, sizes * counts[22:].sum(axis=0))
+    np.testing.assert_allclose(warm.regret[:, -1], best - (warm.reward - 0.5 * warm.cost)[:, -1], 1e-6)
+
+
+def test_the_parts_of_a_log_have_one_capacity(capsys):
+    ids = [*"aab" * 10, *"cdc" * 10]
+    log = jc.read_log({"id": ids, "size": [{"a": 1, "b": 2, "c": 3, "d": 14}[each] for each in ids]})
+    options = {"policy": "BestFixed()", "experiments": 1, "eviction": False}
+    train, test = (jc.replay(part, 3, "15%", **options) for part in log.split(0.5))
+    assert train.cache_size == test.cache_size == 3
+    assert [train.efficiency.item(), test.efficiency.item()] == pytest.approx([(40 - 3) / 40, (60 - 3) / 200])
+    assert test.catalogue == "known"
+    assert capsys.readouterr().err.count("The catalogue is known") == 2
 
 
 def test_another_log_is_refused(rows, tmp_path, monkeypatch):

@@ -19,6 +19,10 @@ _NAMES = {
     "policy.schedule.gamma": "γ",
     "policy.schedule.periods": "Δ",
 }
+CATALOGUES = {
+    "known": "The catalogue is known: a policy may load an object before anyone has asked for it.",
+    "seen": "The catalogue is seen: a policy may load an object only after the period of its first request.",
+}
 
 
 def shown(label: object) -> str:

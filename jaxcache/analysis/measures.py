@@ -53,6 +53,11 @@ def early_end(results: xr.Dataset) -> list[int]:
     return np.unique(last.t).tolist() if (_early(last) & last.efficiency.notnull()).any() else []
 
 
+def bound(results: xr.Dataset) -> xr.DataArray | None:
+    """The offline bound on efficiency, if there is one. It holds at the horizon alone."""
+    return results.offline_bound if "offline_bound" in results.coords and not early_end(results) else None
+
+
 def _early(results: xr.Dataset) -> xr.DataArray:
     return results.t != results.horizon
 

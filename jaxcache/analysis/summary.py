@@ -10,6 +10,7 @@ from jaxcache.analysis import labels
 from jaxcache.analysis.dataset import TOTALS, Results, as_dataset, scenario_axes
 from jaxcache.analysis.measures import (
     as_rows,
+    bound,
     changes_with_time,
     early_end,
     final,
@@ -45,6 +46,8 @@ def summarize(results: Results, against: str | None = None) -> pd.DataFrame:
     columns |= {str(name): values for name, values in results.data_vars.items() if set(values.dims) <= cells}
 
     frame = as_rows(results, columns).rename(columns={"capacity": "capacity_given", "cache_size": "capacity"})
+    if bound(results) is None:
+        frame = frame.drop(columns="offline_bound", errors="ignore")
     if "config" in results.attrs:
         frame["seed"] = json.loads(results.attrs["config"])["seed"]
     if "capacity" in frame and (frame.capacity % 1 == 0).all():
@@ -92,6 +95,8 @@ def as_text(summary: pd.DataFrame, most: int = 60) -> str:
     width = max(map(len, [*names, "policy"]))
     shown["policy".ljust(width)] = [name.ljust(width) for name in names]
     shown["efficiency %"], shown["vs best learner"] = percent("efficiency"), percent("difference")
+    if "offline_bound" in summary:
+        shown["offline bound %"] = column("offline_bound", ".2f", 100)
     if "period" in summary:  # A replay.
         for kind in ("byte", "object"):
             shown[f"{kind} hits %"] = column(f"{kind}_hit_ratio", ".2f", 100)
@@ -99,4 +104,5 @@ def as_text(summary: pd.DataFrame, most: int = 60) -> str:
     else:
         shown["regret"] = column("regret", ",.0f")
     more = f"\n... and {len(shown) - most:,} more rows" if len(shown) > most else ""
+    more += "".join(f"\n{labels.CATALOGUES[each]}" for each in dict.fromkeys(summary.get("catalogue", [])))
     return shown.head(most).to_string(index=False, float_format=lambda value: f"{value:.4g}") + more

@@ -1,9 +1,11 @@
 """The `jaxcache` command."""
 
 import errno
+import functools
 import importlib
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 
 import tyro
@@ -52,7 +54,9 @@ def _run(command: str, arguments: list[str]) -> None:
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone)
     parsed = tyro.cli(flags, args=arguments, prog=f"jaxcache {command}", config=config)
     devices.prepare()
-    with interrupts.raised():
+    with interrupts.raised(), warnings.catch_warnings():
+        say_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
+        warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         parsed.run()
 
 

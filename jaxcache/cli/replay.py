@@ -21,6 +21,10 @@ class Replay:
     """One log, or several parts of one."""
     period: Annotated[tuple[str, ...], several("PERIOD", "one that suits the log")] = ()
     """A duration (1min, 1h) or a number of requests."""
+    catalogue: Annotated[tuple[str, ...], several("known|seen", "known")] = ()
+    """known lets a policy load any object from the start, and seen only after the period of its first request."""
+    warm_up: Annotated[tuple[float, ...], several("PERIODS|SHARE", 0)] = ()
+    """The first periods, which are run but not scored: their number, or a share of the requests such as 0.5."""
     eviction: bool | None = None
     """Whether to add LRU, LFU, ARC and S3-FIFO. Unless set, they are added if libcachesim is installed."""
     running: RunFlags = dataclasses.field(default_factory=RunFlags)
@@ -32,5 +36,6 @@ class Replay:
         periods = list(self.period) or [default_period(log)]
         found = f"{log.requests:,} requests for {log.objects:,} objects, in periods of {', '.join(map(str, periods))}."
         print(found, file=sys.stderr)
-        period = periods[0] if len(periods) == 1 else periods
-        self.running.execute(None, {"log": log, "period": period, "eviction": self.eviction} | self.cache.given())
+        lists = {"period": periods, "catalogue": self.catalogue, "warm_up": self.warm_up}
+        axes = {name: values[0] if len(values) == 1 else list(values) for name, values in lists.items() if values}
+        self.running.execute(None, {"log": log, "eviction": self.eviction} | axes | self.cache.given())

@@ -76,8 +76,10 @@ class Sweep:
 
     file: tyro.conf.Positional[Path | None] = None
     """A TOML sweep file. Flags override it."""
+    eviction: bool | None = None
+    """Whether to add LRU, LFU, ARC and S3-FIFO, on the same requests. They take far longer than the policies."""
     running: RunFlags = dataclasses.field(default_factory=RunFlags)
     scenario: ScenarioFlags = dataclasses.field(default_factory=ScenarioFlags)
 
     def run(self) -> None:
-        self.running.execute(self.file, self.scenario.given())
+        self.running.execute(self.file, self.scenario.given() | {"eviction": self.eviction})

@@ -60,6 +60,10 @@ class Sampled(Demand, spellable=False):
         counts = _draw(phase.table, users.key, first, number, block=platform.current().request_block)
         return counts[: phase.rates.size].reshape(phase.rates.shape), number
 
+    def files_at(self, users: Users, phase: Phase, places: Array) -> Array:
+        """The file, by position, that each of these `places` in the stream asks for. `requests` counts them."""
+        return alias.draw(phase.table, rng.words(users.key, Stream.REQUESTS, places))
+
     def __repr__(self) -> str:
         return "" if self.drift is None else repr(self.drift)
 

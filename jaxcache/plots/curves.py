@@ -15,6 +15,7 @@ from jaxcache.errors import InputError, unknown
 from jaxcache.plots import style
 
 _LABEL_WIDTH = 48  # Letters in a line. Longer ones would squeeze the curves.
+_BOUND: dict[str, Any] = {"label": "offline bound", "color": "0.4", "linestyle": (0, (4, 3)), "linewidth": 1}
 
 
 def lines(results: Results, x: str, y: str = "efficiency", *, ax: Axes | None = None) -> Axes:
@@ -26,7 +27,12 @@ def lines(results: Results, x: str, y: str = "efficiency", *, ax: Axes | None = 
     frame = _rows(results, measures.final(results, y), y, [x])
     places, ticks = _places(frame[x])
     ax = style.axes(ax)
-    _draw(ax, frame.assign(place=frame[x].map(places)), _series(frame, x), y)
+    frame = frame.assign(place=frame[x].map(places))
+    if y == "efficiency" and measures.bound(results) is not None:
+        bounds = frame[["place", "offline_bound"]].dropna().drop_duplicates().sort_values("place")
+        if len(bounds) and bounds.place.is_unique:  # Else it varies with an axis that is not drawn.
+            ax.plot(bounds.place, 100 * bounds.offline_bound, **_BOUND)
+    _draw(ax, frame, _series(frame, x), y)
     values = np.array(sorted(places.values()))
     if ticks is not None:
         ax.set_xticks(list(places.values()), ticks)
@@ -94,6 +100,11 @@ def bars(results: Results, y: str = "efficiency", *, ax: Axes | None = None) -> 
     ax.set_yticks(range(len(frame)), [style.plain(label, 36) for label in _series(frame, "")], fontsize="small")
     ax.invert_yaxis()
     ax.axvline(0, color="0.5", lw=0.8)
+    if y == "efficiency" and (bound := measures.bound(results)) is not None and bound.notnull():
+        ax.axvline(100 * bound.item(), **_BOUND)
+        words = f"{_BOUND['label']}: {_short(100 * bound.item())}"
+        place: Any = {"xycoords": ("data", "axes fraction"), "xytext": (3, 0), "textcoords": "offset points"}
+        ax.annotate(words, (100 * bound.item(), 0.02), rotation=90, fontsize="small", va="bottom", **place)
     ax.margins(x=0.15)
     ax.set_xlabel(_plain(labels.final_name(results, y)))
     return ax

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxcache.analysis.dataset import scenario_axes
+from jaxcache.analysis.dataset import as_dataset, scenario_axes
 from jaxcache.errors import InputError
 from jaxcache.plots import style
 from jaxcache.plots.curves import bars, heat_map, lines, over_time, pattern
@@ -22,6 +22,7 @@ def save_overview(results: xr.Dataset, folder: Path) -> list[Path]:
     """Draw each axis in turn, with the others at the first scenario that has run. Returns paths without suffixes."""
     if not results.efficiency.count():
         raise InputError("No run of this sweep has finished, so there is nothing to draw. Run it first.")
+    results = as_dataset(results)
     sweep_title = json.loads(results.attrs["config"])["title"]
     written: list[Path] = []
     for name, subject, shown, draw in _plots(results):
@@ -30,7 +31,8 @@ def save_overview(results: xr.Dataset, folder: Path) -> list[Path]:
         figure = style.hidden_figure()
         ax = draw(shown, ax=figure.add_subplot())
         notes = [] if "policy" in shown.dims else [shown.label.item()]
-        notes += [f"{axis} = {shown[axis].item()}" for axis in scenario_axes(results) if axis not in shown.dims]
+        terms = dict.fromkeys([*scenario_axes(results), "catalogue", "warm_up"])
+        notes += [f"{term} = {shown[term].item()}" for term in terms if term in shown.coords and shown[term].size == 1]
         if not style.for_paper():  # There a caption does this.
             notes.insert(0, subject)
             if sweep_title:

@@ -1,11 +1,14 @@
 """`sweep` and `replay`: describe a sweep, run it, and report on it."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from jaxcache.analysis.labels import CATALOGUES
 from jaxcache.errors import InputError
 from jaxcache.sweeps.description import Sweep, describe
 from jaxcache.sweeps.report import write_report
@@ -35,8 +38,11 @@ def sweep(
         if_changed: what to do with stored runs that the code would no longer give: "refuse", "redo" or "keep".
         settings: `policy`, `experiments`, `seed`, `checkpoints`, `baseline`, `title`, `horizon`, `mean_users`
             and the arguments of `Scenario.zipf`; or `sizes` with `popularity`; or ready-made `scenario`s.
+            `eviction=True` adds LRU, LFU, ARC and S3-FIFO, on the same requests.
     """
     results = run(described(file, settings), None if out is None else Path(out), client, progress, if_changed)
+    for catalogue in np.ravel(results.get("catalogue", [])) if progress else []:
+        print(CATALOGUES[catalogue], file=sys.stderr)
     if out is not None:
         write_report(results, Path(out))
     return results
@@ -45,8 +51,9 @@ def sweep(
 def replay(log: Any, /, period: Any = None, capacity: Any = "4%", **options: Any) -> xr.Dataset:
     """`sweep` on a log (a `Log`, or what `read_log` takes), beside the best fixed set in hindsight.
 
-    `period`, `capacity`, `cost_weight` and `feedback` can be axes. `eviction=` adds LRU, LFU, ARC and S3-FIFO,
-    or leaves them out; by default they are there if libcachesim is installed.
+    `period`, `capacity`, `cost_weight`, `feedback`, `catalogue` and `warm_up` (see `Log.scenario`) can be axes.
+    `eviction=` adds LRU, LFU, ARC and S3-FIFO, or leaves them out; by default they are there if libcachesim is
+    installed. The results have the coordinates `catalogue` and `offline_bound`.
     """
     return sweep(log=log, period=period, capacity=capacity, **options)
 

@@ -39,6 +39,7 @@ class Point:
     horizon: int
     unit: float
     baseline: str
+    offline_bound: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)

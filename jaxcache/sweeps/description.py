@@ -16,7 +16,7 @@ from jaxcache.core.baseline import Measure
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError, unknown
-from jaxcache.logs import Log, eviction
+from jaxcache.logs import Log
 from jaxcache.parts import spelling
 from jaxcache.parts.parameters import alike, parameters_of
 from jaxcache.running.batch import Job
@@ -29,6 +29,7 @@ from jaxcache.store import formats
 from jaxcache.store.digests import digest
 from jaxcache.sweeps import scenarios as grids
 from jaxcache.sweeps.config import Config, LeftOut, Point, PolicyEntry, as_list, points_of
+from jaxcache.yardsticks import eviction, requests
 
 MAX_VALUES = 250_000_000  # Settings × experiments × checkpoints.
 MAX_LABEL = 200  # A longer spelling holds an array, and is cut short as a label.
@@ -76,8 +77,8 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     for key in settings.keys() - {*_KEYS, *grids.KEYS}:
         raise unknown("sweep setting", key, (*_KEYS, *grids.KEYS))
     replay = "log" in settings
-    if "eviction" in settings and not (replay and isinstance(settings["eviction"], bool)):
-        raise InputError(f"eviction is {settings['eviction']!r}. It is true or false, and goes with a log.")
+    if not isinstance(settings.get("eviction", False), bool):
+        raise InputError(f"eviction is {settings['eviction']!r}. Give true or false.")
     experiments = checks.whole("experiments", settings.get("experiments", 20 if replay else 500), 1, MAX_EXPERIMENTS)
     title = checks.text("title", settings.get("title", ""))
     seed = checks.seed(settings.get("seed", 0))
@@ -95,7 +96,7 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     checkpoints = np.asarray(checks.numbers("checkpoints", settings.get("checkpoints", CHECKPOINTS), 1)).tolist()
 
     grid = grids.describe_scenarios({key: value for key, value in settings.items() if key in grids.KEYS})
-    rules = eviction.rules(settings.get("eviction"), grid.log) if replay else []
+    rules = eviction.rules(settings.get("eviction"), grid.log)
     points = points_of(grid.axes)
     _check_size(len(points) * len(policies), experiments, checkpoints)
     scenarios = [grid.at(point) for point in points]
@@ -106,6 +107,8 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
         max(check_run(scenario, policy, point.get("horizon"), baseline, None)[0] for policy in kinds)
         for point, scenario in zip(points, scenarios, strict=True)
     ]
+    for scenario, horizon in zip(scenarios, horizons, strict=True) if rules and not replay else []:
+        requests.check_order(scenario, horizon)
     kept = _checkpoints(checkpoints, horizons)
     config = Config(
         title=title,

@@ -23,6 +23,7 @@ from jaxcache.sweeps.chunks import CHUNKS
 from jaxcache.sweeps.config import Config
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.table import FORMAT, Table
+from jaxcache.yardsticks.eviction import RULES
 
 CONFIG, RESULTS, SUMMARY, PLOTS = "sweep.json", "results.nc", "summary.csv", "plots"
 
@@ -52,6 +53,9 @@ def continued(folder: Path, sweep: Sweep) -> Sweep:
         # A new, short horizon would lower the count of checkpoints for all.
         count = old.checkpoints if old.checkpoints in sweep.checkpoint_counts else config.checkpoints
         config = dataclasses.replace(config, versions=versions, checkpoints=count)
+        if sweep.log is not None and not sweep.log.ordered:  # The first release ran eviction rules on count tables.
+            kept = [entry for entry in old.policies if entry.policy in RULES]
+            config = dataclasses.replace(config, policies=config.policies + kept)
         reasons = config.conflicts(old)
     else:
         reasons = (f"it has {n} but no {CONFIG}" for n in (RESULTS, SUMMARY, CHUNKS, PLOTS) if (folder / n).exists())

@@ -11,14 +11,13 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from jaxcache.errors import unknown
-from jaxcache.logs import eviction
 from jaxcache.running import devices, dispatch, tiles
 from jaxcache.sweeps import chunks, cluster, folder, reuse
-from jaxcache.sweeps.config import points_of
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.reuse import IfChanged
 from jaxcache.sweeps.stamps import Stamps
 from jaxcache.sweeps.table import VARIABLES, Chunk, Table
+from jaxcache.sweeps.yardsticks import eviction_chunks, with_bounds
 
 
 def run(
@@ -27,6 +26,7 @@ def run(
     if if_changed not in get_args(IfChanged):
         raise unknown("if_changed", if_changed, get_args(IfChanged))
     if out is None:
+        sweep = with_bounds(sweep)
         table = Table(sweep.config)
         for chunk in _missing(sweep, table, client, progress):
             table.add(chunk)
@@ -35,6 +35,7 @@ def run(
     folder.continued(out, sweep)  # A folder that is refused gets no lock file.
     with folder.locked(out):
         sweep = folder.continued(out, sweep)
+        sweep = with_bounds(sweep, folder.read_config(out) if (out / folder.CONFIG).exists() else None)
         table = Table(sweep.config)
         stamps = Stamps(sweep, table)
         reuse.restore(out, table, stamps, functools.partial(_chunks, sweep, client), if_changed)
@@ -71,13 +72,4 @@ def _chunks(sweep: Sweep, client: Any, done: np.ndarray) -> Iterator[Chunk]:
         yield Chunk(
             [points[i] for i in tile.points], tile.experiments.tolist(), [policies[i] for i in tile.policies], values
         )
-
-    if sweep.log is None:
-        return
-    for index, point in enumerate(points_of(config.axes)):
-        for column, rule in list(enumerate(policies))[len(sweep.policies) :]:
-            if missing := np.flatnonzero(~done[index, column]).tolist():
-                scenario, periods = sweep.scenarios[index], config.periods(index)
-                values = eviction.replay_rule(rule, sweep.log, point["period"], scenario, periods)
-                same = {name: np.broadcast_to(v, (len(missing), 1, *np.shape(v))) for name, v in values.items()}
-                yield Chunk([points[index]] * len(missing), missing, [rule], same)
+    yield from eviction_chunks(sweep, done)

@@ -28,7 +28,7 @@ from jaxcache.sweeps.config import Axes, Value, as_list, is_list
 MAX_POINTS = 100_000
 MAX_FILES_IN_ALL = 200_000_000
 
-_WHOLE = ("capacity", "files", "max_users", "horizon", "caches")
+_WHOLE = ("capacity", "files", "max_users", "horizon", "caches", "warm_up")
 _PARTS: dict[str, type[Part]] = {
     "drift": Drift,
     "arrivals": Arrivals,

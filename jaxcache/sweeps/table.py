@@ -88,6 +88,10 @@ class Table:
             return (*(name for axis, name in enumerate(axes) if axis not in flat), *more), kept
 
         coords: dict[str, Any] = {n: by_point([getattr(p, n) for p in config.points]) for n in vars(config.points[0])}
+        bounds = np.array([point.offline_bound for point in config.points], float)
+        coords["offline_bound"] = by_point(bounds)
+        if np.isnan(bounds).all():
+            del coords["offline_bound"]
         coords |= {name: _labels(values) for name, values in config.axes.items() if values is not None}
         if config.numbered:
             coords["scenario"] = np.array(config.axes["scenario"], float)

@@ -5,7 +5,7 @@ plus each file's best profit, is at least what any schedule that fits can earn. 
 (it is the Lagrangian dual), so the search for low ones may stop at any time.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def offline_bound(scenario: Scenario) -> float:
             f"offline_bound needs one cache and given requests, and this is {scenario!r:.60}. "
             "Give log.scenario(period) or Scenario.from_counts(counts)."
         )
-    assert isinstance(demand := scenario.demand, Counted)
+    demand = cast(Counted, scenario.demand)
     sizes, capacity = np.asarray(scenario.sizes, float), float(scenario.capacity)
     fits = sizes <= capacity
     if np.array_equal(sizes[fits], scenario.units.sizes[fits] * scenario.unit):  # Part of a unit is of no use.
@@ -51,8 +51,7 @@ def offline_bound(scenario: Scenario) -> float:
 
 
 def is_bounded(scenario: object) -> bool:
-    counted = isinstance(scenario, Scenario) and type(scenario.demand) is Counted  # A network's is a subclass.
-    return counted and not checks.traced(scenario)
+    return type(scenario) is Scenario and isinstance(scenario.demand, Counted) and not checks.traced(scenario)
 
 
 def _visits(demand: Counted, sizes: np.ndarray, fits: np.ndarray) -> Visits:

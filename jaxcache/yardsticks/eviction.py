@@ -5,47 +5,41 @@ import warnings
 
 import numpy as np
 
-from jaxcache.core.scenario import Scenario
-from jaxcache.errors import InputError, import_extra
+from jaxcache.errors import import_extra
 from jaxcache.logs.log import Log
-from jaxcache.logs.periods import PeriodLength, split
+from jaxcache.yardsticks.requests import Requests
 
-_CLASSES = {f"{name} (sees every request)": name.replace("-", "") for name in ("LRU", "LFU", "ARC", "S3-FIFO")}
-_NO_ORDER = (
-    "LRU, LFU, ARC and S3-FIFO are left out: they depend on the order of requests, and a count table records none."
-)
+RULES = {f"{name} (sees every request)": name.replace("-", "") for name in ("LRU", "LFU", "ARC", "S3-FIFO")}
 
 
 def rules(wanted: bool | None, log: Log | None = None) -> list[str]:
-    """The rules' names if they are wanted. By default they are, if libcachesim is installed.
+    """The rules' names if they are wanted. By default they are on a `log`, if libcachesim is installed.
 
-    They are left out, with a warning, for a `log` that records no order.
+    They are left out, with a warning, for a log that records no order.
     """
-    if not (importlib.util.find_spec("libcachesim") if wanted is None else wanted):
+    if not (log is not None and importlib.util.find_spec("libcachesim") if wanted is None else wanted):
         return []
     if log is not None and not log.ordered:
-        warnings.warn(_NO_ORDER, stacklevel=2)
+        warnings.warn(
+            "LRU, LFU, ARC and S3-FIFO are left out: they depend on the order of requests, and a count table records "
+            "none. (A folder that already has them goes on with them, in the order of the rows.)",
+            stacklevel=2,
+        )
         return []
     if wanted:
         import_extra("libcachesim", "eviction")
-    return list(_CLASSES)
+    return list(RULES)
 
 
-def replay_rule(
-    rule: str, log: Log, period: PeriodLength, scenario: Scenario, periods: np.ndarray
-) -> dict[str, np.ndarray]:
-    """A rule's efficiency, and its running totals at `periods`. It acts on each request, so it has no regret."""
-    if not log.ordered:
-        raise InputError(f"{_NO_ORDER} Set eviction to false.")
-    files = log.files[log.counts > 0]
-    hit, loaded = _outcomes(_CLASSES[rule], files, log.sizes, int(scenario.capacity))
-    offsets, _, counts = split(log, period)
-    ends = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])[offsets[periods]]
-    sizes = log.sizes[files].astype(np.float64)
+def run_rule(rule: str, requests: Requests, cost_weight: float) -> dict[str, np.ndarray]:
+    """A rule's efficiency, and its running totals at the checkpoints. It acts on each request, so it has no regret."""
+    files, ends, unscored, sizes, units, capacity = requests
+    hit, loaded = _outcomes(RULES[rule], files, units, capacity)[:, unscored:]
+    sizes, ends = sizes[files[unscored:]].astype(np.float64), np.maximum(ends - unscored, 0)
     each = {"reward": sizes * hit, "cost": sizes * loaded, "traffic": sizes, "hits": hit}
     totals = {name: np.concatenate([[0], np.cumsum(values)])[ends] for name, values in each.items()}
-    efficiency = (each["reward"].sum() - scenario.cost_weight * each["cost"].sum()) / sizes.sum()
-    regrets = dict.fromkeys(("regret", "sampling_regret", "switching_regret"), np.full(len(periods), np.nan))
+    efficiency = (each["reward"].sum() - cost_weight * each["cost"].sum()) / (sizes.sum() or np.nan)
+    regrets = dict.fromkeys(("regret", "sampling_regret", "switching_regret"), np.full(len(ends), np.nan))
     return {"efficiency": efficiency, "total_requests": ends, **totals, **regrets}
 
 
