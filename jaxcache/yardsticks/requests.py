@@ -4,6 +4,7 @@ from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
@@ -67,11 +68,11 @@ def drawn(scenario: Scenario, periods: np.ndarray, seed: int, experiment: int) -
     for last in periods.tolist():
         while period <= last:
             if phase is None or period == phase.end:
-                phase = _phase(scenario, world, np.int32(period), phase)
+                phase = _phase(scenario, world, jnp.int32(period), phase)
             until = min(int(phase.end), last + 1)
-            total = made + int(_arrived(scenario, world, phase, np.int32(period), np.int32(until - period)))
+            total = made + int(_arrived(scenario, world, phase, jnp.int32(period), jnp.int32(until - period)))
             for first in range(made, total, _BLOCK):
-                files.append(np.asarray(_files(scenario, world, phase, np.int32(first)))[: total - first].copy())
+                files.append(np.asarray(_files(scenario, world, phase, jnp.int32(first)))[: total - first].copy())
             period, made = until, total
         ends.append(made)
     sizes, units = np.asarray(world.sizes), np.asarray(world.units)
