@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Scalar
 
 from jaxcache.backend import rng
 from jaxcache.backend.loops import select
-from jaxcache.backend.periods import whole_periods
+from jaxcache.backend.periods import NEVER, whole_periods
 from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import count
 from jaxcache.core.facts import Facts, Packing, only, packing_of, shaped, watched, with_packing
@@ -42,7 +43,9 @@ def nothing_cached(world: World) -> Bool[Array, "*caches files"]:
     return jnp.zeros((*world.capacity.shape, len(world.order)), bool)
 
 
-def act(policy: Policy, facts: Facts, world: World, agent: Agent, period: Scalar) -> Agent:
+def act(
+    policy: Policy, facts: Facts, world: World, agent: Agent, period: Scalar, longest_start: ArrayLike = NEVER
+) -> Agent:
     """Learn from the epoch that ends before `period`, and choose the set for the next one."""
     policy, facts, key = _at(period, policy, world.holding(facts, agent.cached), world)
     observed = world.covered(agent.cached) | (facts.available & (facts.feedback == "full"))
@@ -51,7 +54,7 @@ def act(policy: Policy, facts: Facts, world: World, agent: Agent, period: Scalar
     state = select(length > 0, _same_form(policy, "learn", agent.state, learnt), agent.state)
 
     cached, decided, faults = decision(policy, facts, state, key, t, agent.cached)
-    starting = period <= policy.start_periods(facts)
+    starting = period <= jnp.minimum(policy.start_periods(facts), longest_start)
     in_turn = (jnp.arange(facts.files) == period - 1) & (world.units <= world.capacity[..., None])
     return Agent(
         state=select(starting, state, decided),
