@@ -292,14 +292,10 @@ def live_efficiency(log, period, scenario, policy, seed):
     return earned / (log.sizes @ log.frequencies)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not TRACES.exists(), reason="needs the real logs")
-@pytest.mark.parametrize(
-    ("policy", "feedback"),
-    [
-        ("CostAwareUCB", "hits"),
-        *(pytest.param(*each, marks=pytest.mark.slow) for each in [("CostAwareUCB", "full"), ("LFU", "full")]),
-    ],
-)
+@pytest.mark.parametrize("feedback", ["hits", "full"])
+@pytest.mark.parametrize("policy", ["CostAwareUCB", "AdaptiveUCB"])
 def test_adding_objects_as_they_appear_comes_within_a_point_of_the_seen_replay(policy, feedback):
     pytest.importorskip("pyarrow")
     log, policy = jc.read_log(TRACES / "nasa_19950801.tsv.gz"), getattr(jc, policy)()

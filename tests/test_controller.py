@@ -11,7 +11,7 @@ import pytest
 
 import jaxcache as jc
 from jaxcache import checks
-from jaxcache.parts.parameters import CLASSES
+from jaxcache.parts.parameters import CLASSES, alike
 from jaxcache.store import storage
 
 FIXTURE = Path(__file__).parent / "fixtures" / "format1" / "controller.json"
@@ -156,16 +156,23 @@ def test_a_users_class_must_be_there_and_unchanged(tmp_path, monkeypatch):
         def init(self, facts, key):
             return super().init(facts, key) | {"new": jnp.zeros(())}
 
-    controller = make(Witness())
-    controller.save(tmp_path / "state.json")
+    make(Witness()).save(tmp_path / "state.json")
     monkeypatch.setitem(CLASSES, "Witness", Changed)
     with pytest.raises(jc.InputError, match="is not of the form"):
         jc.Controller.restore(tmp_path / "state.json")
-    with pytest.raises(jc.InputError, match="cannot be saved"):
-        controller.save(tmp_path / "state.json")
     monkeypatch.delitem(CLASSES, "Witness")
     with pytest.raises(jc.InputError, match=r"Witness\(.*Define or import"):
         jc.Controller.restore(tmp_path / "state.json")
+
+
+def test_a_policys_weights_are_saved(tmp_path):
+    trained = jax.tree.map(lambda leaf: -leaf if getattr(leaf, "ndim", 0) else leaf, jc.Neural(seed=0))
+    steady = make(trained)
+    drive(steady, 15)
+    steady.save(tmp_path / "state.json")
+    restored = jc.Controller.restore(tmp_path / "state.json")
+    assert alike(restored._driver.policy, trained)
+    assert drive(restored, 40) == drive(steady, 40)
 
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):

@@ -284,8 +284,8 @@ class Terse(jc.EpsilonGreedy):
 def test_settings_that_print_alike_are_not_merged(tmp_path):
     with pytest.raises(jc.InputError, match="Two different policies are spelt Terse"):
         jc.sweep(policy=[Terse(0.1), Terse(0.2)])
-    with pytest.raises(jc.InputError, match="builds another policy"):
-        jc.Controller(Terse(0.2), {"a": 1}, 1).save(tmp_path / "saved.json")
+    jc.Controller(Terse(0.2), {"a": 1}, 1).save(tmp_path / "saved.json")
+    assert jc.Controller.restore(tmp_path / "saved.json")._driver.policy.epsilon == 0.2
     assert len(described(None, {"policy": [Terse(0.1), Terse(jnp.float32(0.1))], "files": 12}).policies) == 1
 
 
