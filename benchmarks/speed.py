@@ -12,6 +12,7 @@ import jaxcache as jc
 from jaxcache.intervals import mean_and_ci95
 
 MCUCBSC, SKIPPING, COST_AWARE = "MCUCBSC(Every(10))", "MCUCBSC(Every(10), solver=SkipMisfits())", "CostAwareUCB()"
+ADAPTIVE = "AdaptiveUCB()"
 EPSILONS = np.linspace(0.02, 0.32, 16).round(2).tolist()
 CASES = {  # The spelling, and the loops' rule and Δ.
     MCUCBSC: (MCUCBSC, (MODIFIED_UCB, 10)),
@@ -19,6 +20,7 @@ CASES = {  # The spelling, and the loops' rule and Δ.
     "EpsilonGreedy, Every(10), 16 values of ε": (f"EpsilonGreedy({EPSILONS}, Every(10))", (EPSILON_GREEDY, 10)),
     SKIPPING: (SKIPPING, None),
     COST_AWARE: (COST_AWARE, None),
+    ADAPTIVE: (ADAPTIVE, None),
 }
 
 
@@ -71,6 +73,7 @@ def main(experiments: int | None = None, horizon: int = 50_000, rounds: int = 9)
         ],
     )
     print(f"SkipMisfits over Greedy: {cost[SKIPPING, 'jaxcache'] / cost[MCUCBSC, 'jaxcache']:.2f}×")
+    print(f"AdaptiveUCB over CostAwareUCB: {cost[ADAPTIVE, 'jaxcache'] / cost[COST_AWARE, 'jaxcache']:.2f}×")
     print(f"CostAwareUCB over MCUCBSC, same solver: {cost[COST_AWARE, 'jaxcache'] / cost[SKIPPING, 'jaxcache']:.2f}×\n")
     tools = ("jaxcache", "NumPy", "Numba")
     timing.print_table(

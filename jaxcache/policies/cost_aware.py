@@ -35,17 +35,27 @@ class Belief(NamedTuple):
 
     a: Float[Array, " files"]
     b: Float[Array, " files"]
-    hope: Float[Array, " files"]  # The rate by which a load must repay its cost.
+    hope: Float[Array, " files"]  # A rate by which it may be tried in any case, or 0.
 
 
-def upper_bound(facts: Facts, belief: Belief, left: Scalar, cached: Bool[Array, " files"]) -> Float[Array, " files"]:
-    """The scores, if a load has `left` periods in which to repay its cost."""
-    a, b, w = belief.a, belief.b, facts.cost_weight
-    z, cost = jnp.log(1 + left / b), jnp.where(cached, 0, w)
-    # A file that is dropped too soon is paid for twice.
-    loyalty = jnp.where(cached, 2 * jnp.sqrt(w * jnp.sqrt(a)), 0)
-    index = (a + jnp.sqrt(a * z / 2) + z / 6 + loyalty) / b - cost / left
-    return jnp.where(facts.available & (belief.hope * left > cost), index, -jnp.inf)
+def upper_bound(
+    facts: Facts, belief: Belief, left: Scalar, cached: Bool[Array, " files"], margin: float = 1
+) -> Float[Array, " files"]:
+    """The scores, if a load has `left` periods in which to earn `margin` times its cost."""
+    a, b = belief.a, belief.b
+    z, cost = jnp.log(1 + left / b), jnp.where(cached, 0, facts.cost_weight)
+    index = (a + jnp.sqrt(a * z / 2) + z / 6 + loyalty(facts, a, cached)) / b - cost / left
+    return jnp.where(jnp.maximum(a / b / margin, belief.hope) * left > cost, index, -jnp.inf)
+
+
+def loyalty(facts: Facts, a: Float[Array, " files"], cached: Bool[Array, " files"]) -> Float[Array, " files"]:
+    """The hits that are credited to a cached file, since one that is dropped too soon is paid for twice."""
+    return jnp.where(cached, 2 * jnp.sqrt(facts.cost_weight * jnp.sqrt(a)), 0)
+
+
+def first_guess(facts: Facts) -> Scalar:
+    """A file's rate before anything is seen: U over the number of available files."""
+    return facts.max_users / jnp.maximum(count(jnp.broadcast_to(facts.available, facts.files)), 1)
 
 
 def posterior(facts: Facts, hits: Float[Array, " files"], periods: Float[Array, " files"]) -> Belief:
@@ -53,13 +63,12 @@ def posterior(facts: Facts, hits: Float[Array, " files"], periods: Float[Array, 
 
     Files that are not available have no part in it.
     """
-    available = jnp.broadcast_to(facts.available, hits.shape)
-    first_guess = facts.max_users / jnp.maximum(count(available), 1)  # It counts as one more file.
+    available, guess = facts.available, first_guess(facts)  # The guess counts as one more file.
     seen, sizes = available & (periods > 0), facts.sizes
     largest = jnp.max(jnp.where(seen, sizes, jnp.min(jnp.where(available, sizes, sizes.max()))))
-    trend, weights = jnp.sqrt(jnp.sqrt(largest / sizes)), sizes / largest / (SHAPE / first_guess + periods)
+    trend, weights = jnp.sqrt(jnp.sqrt(largest / sizes)), sizes / largest / (SHAPE / guess + periods)
     terms = jnp.stack([weights * hits, weights * periods * trend, sizes])
     rates, files, size_seen = stable_sum(jnp.where(seen, terms, 0))
-    a, b = SHAPE + hits, SHAPE / ((rates + first_guess) / (files + 1) * trend) + periods
+    a, b = SHAPE + hits, SHAPE / ((rates + guess) / (files + 1) * trend) + periods
     # Files too few or too small to fill the cache are no ground for ruling out the others untried.
-    return Belief(a, b, jnp.maximum(a / b, jnp.where(~seen & (size_seen < facts.capacity), first_guess, 0)))
+    return Belief(a, b, jnp.where(~seen & (size_seen < facts.capacity), guess, 0))
