@@ -165,6 +165,22 @@ def test_additions_compile_only_when_the_slots_double():
     assert len(traced) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("policy", "platform"), [("FTPL", "cpu"), ("OnlineGradient", "cpu"), ("Thompson", "gpu")], ids=str
+)
+def test_a_policy_finds_a_new_favourite_and_keeps_an_old_one(policy, platform, monkeypatch):
+    monkeypatch.setenv("JAXCACHE_PLATFORM", platform)
+    controller = jc.Controller(getattr(jc, policy)(), dict.fromkeys("abcd", 1), 2, feedback="full", horizon=200)
+    for _ in range(50):
+        controller.report({"a": 9, "b": 9, "c": 1})
+    controller.remove(["b"])
+    controller.add(dict.fromkeys("xyz", 1))
+    for _ in range(150):
+        controller.report({"a": 9, "y": 9, "c": 1})
+    assert controller.cached == {"a", "y"}
+
+
 def test_a_given_set_is_held_for_the_first_epoch_and_learnt_from():
     policy = jc.CUCBSC(jc.Every(3), start="single")
     controller = jc.Controller(policy, dict.fromkeys("abcde", 0.1), 0.3, cached=iter("bcd"))
@@ -180,7 +196,7 @@ def test_a_set_that_fits_may_stay_when_the_unit_grows():
             return cached, state
 
     controller = jc.Controller(Stays(jc.Every(1)), {"a": 2**30 + 1, "b": 3}, 2**30 + 4, cached=["a", "b"])
-    controller.add(dict.fromkeys(range(9), 2 ** 30))
+    controller.add(dict.fromkeys(range(9), 2**30))
     assert controller.report({}) == ([], [])
 
 

@@ -74,6 +74,27 @@ def test_a_policys_sets_give_its_hits_and_costs(name, platform, monkeypatch):
         assert not (info["overfull"] | info["invalid"]).any()
 
 
+@pytest.mark.slow
+def test_a_networks_sets_give_its_hits_and_costs():
+    network = jc.Network(small(), [[0], [1, 0], []], [0.3, 0.6, 0.1], capacities=[14, 6])
+    run = jc.rollout(network, jc.Independent(jc.Myopic(jc.Every(HOLD))), KEY, HORIZON, checkpoints=1, record=True)
+    env = jc.Env(network, HORIZON, HOLD, shuffle=False)
+    observation, _, _, info = play(env, run.cached[::HOLD])
+    assert (info["hits"].sum(), info["loaded"].sum()) == (run.hits[-1], run.cost[-1])
+    assert observation.hits.shape == (STEPS, 3, FILES)
+    observation, _, _, info = play(env, np.ones((1, 2, FILES), bool))
+    assert info["overfull"].all()
+    assert (observation.cached[0] @ SIZES <= [14, 6]).all()
+
+
+@pytest.mark.parametrize(("options", "waits"), [({}, False), ({"max_users": 5000}, True)])
+def test_an_accelerator_waits_in_a_step_only_if_its_requests_may_overflow_a_block(options, waits, monkeypatch):
+    monkeypatch.setenv("JAXCACHE_PLATFORM", "gpu")
+    env = jc.Env(small(**options), HORIZON)
+    program = jax.make_jaxpr(env.step)(jax.eval_shape(env.reset, KEY)[1], np.ones(FILES))
+    assert ("while[" in str(program)) == waits
+
+
 class Eager(jc.CountingPolicy):
     schedule: jc.Schedule = jc.Every(HOLD)
 
