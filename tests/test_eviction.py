@@ -75,6 +75,13 @@ def test_lru_follows_ches_approximation():
     assert hits / made == pytest.approx(che, abs=4 * 0.5 / np.sqrt(made))
 
 
+def test_they_can_pass_the_offline_bound_within_a_period():
+    log = jc.read_log({"id": [*"aaaaabbbbb"]})
+    long, short = (log.scenario(period, 1) for period in (10, 1))
+    lru = eviction.run_rule(LRU, requests.given(long, np.array([1]), log), 1)["efficiency"]
+    assert [jc.offline_bound(long), lru, jc.offline_bound(short)] == pytest.approx([0.4, 0.6, 0.8], rel=0.01)
+
+
 def test_counts_have_an_order_only_if_no_period_has_two_requests():
     files = np.random.default_rng(0).integers(0, 5, 50)
     stream = requests.given(jc.Scenario.from_counts(np.eye(5)[files], capacity=2, warm_up=10), np.array([5, 50]), None)

@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq
+from support import record, small
 
 import jaxcache as jc
-from jaxcache.solvers.rounding import project, round_in_pairs
+from jaxcache.solvers.rounding import project, sampling_scores
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -42,21 +43,14 @@ def test_the_projection(seed):
     assert sizes @ found == pytest.approx(capacity, rel=1e-5)
 
 
-@pytest.mark.parametrize("unit", [True, False])
-def test_rounding_keeps_the_fractions_and_seldom_moves(unit):
+def test_rounding_keeps_the_fractions_and_seldom_moves():
     random = np.random.default_rng(0)
-    sizes, draws = np.ones(101) if unit else random.integers(1, 9, 101).astype(float), random.uniform(size=(4000, 101))
-    capacity = 40 * sizes.mean()
-    before = plain_projection(random.normal(size=101), sizes, capacity)
-    after = plain_projection(before + 0.02 * (np.arange(101) == np.abs(before - 0.5).argmin()), sizes, capacity)
-    first, second = (
-        np.asarray(jax.jit(jax.vmap(round_in_pairs, (None, None, 0)))(y, sizes, draws)) for y in (before, after)
-    )
-    assert (first @ sizes <= capacity).all()
-    assert (first @ sizes > capacity - sizes.max()).all()
-    shortfall = before - first.mean(axis=0)
-    assert shortfall.min() > -4 * 0.5 / np.sqrt(len(draws))
-    assert (second & ~first).sum(axis=1).mean() < 0.02 * np.log2(101)
+    sizes, draws = np.ones(FILES), random.uniform(size=(20_000, FILES))
+    before = plain_projection(random.uniform(0, 1.5, FILES), sizes, 10)
+    after = plain_projection(before + 0.02 * (np.arange(FILES) == np.abs(before - 0.5).argmin()), sizes, 10)
+    first, second = (np.argsort(np.argsort(-sampling_scores(each, draws))) < 10 for each in (before, after))
+    np.testing.assert_allclose(first.mean(axis=0), before, atol=0.02)
+    assert (second & ~first).sum(axis=1).mean() < 2 * 0.02
 
 
 @both
@@ -98,6 +92,14 @@ def test_loads_grow_as_the_root_of_the_horizon_and_fall_with_their_price(policy,
 def test_steps_allow_for_many_requests_a_period(policy):
     one, many = (run(policy, SEQUENCES["uniform"], 0, each) for each in (1, 64))
     np.testing.assert_array_equal(many.hits, 64 * one.hits)
+
+
+@pytest.mark.slow
+@both
+def test_the_straight_program_decides_alike(policy, monkeypatch):
+    usual = record(small(feedback="full"), policy)
+    monkeypatch.setenv("JAXCACHE_PLATFORM", "gpu")
+    np.testing.assert_array_equal(record(small(feedback="full"), policy).cached, usual.cached)
 
 
 @both

@@ -14,7 +14,7 @@ from jaxcache.core.policy import Mask, Policy
 from jaxcache.core.schedules import Every, Schedule
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import parameter
-from jaxcache.solvers.rounding import project, round_in_pairs
+from jaxcache.solvers.rounding import project, sampling_scores
 from jaxcache.solvers.solver import SkipMisfits, Solver
 
 
@@ -82,12 +82,9 @@ class OnlineGradient(Policy):
     def decide(
         self, facts: Facts, state: Ascent, key: PRNGKeyArray, period: Scalar, cached: Mask
     ) -> tuple[Mask, Ascent]:
-        sizes = _in_caches(facts)
-        fractions = project(state.fractions, sizes, jnp.ones(()))
-        drawn = round_in_pairs(fractions, jnp.where(sizes > 0, sizes, 1), state.draws)
-        # Unequal sizes leave a gap. What is in the cache has the first claim on it, as that costs nothing.
-        rank = jnp.select([drawn, cached, fractions > 0], [5, 3, 1], -jnp.inf)
-        return facts.solve(rank + fractions, key), state._replace(fractions=fractions)
+        fractions = project(state.fractions, _in_caches(facts), jnp.ones(()))
+        scores = jnp.where((fractions > 0) | cached, sampling_scores(fractions, state.draws), -jnp.inf)
+        return facts.solve(scores, key), state._replace(fractions=fractions)
 
 
 def _in_caches(facts: Facts) -> Float[Array, " files"]:

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from jaxcache.backend.sums import stable_sum
 
@@ -33,30 +33,15 @@ def project(values: Files, sizes: Files, capacity: Scalar) -> Files:
     (near, far), (over, under) = jax.lax.fori_loop(0, _HALVINGS, halve, ends)
     # The mixture of the two ends fills the cache exactly.
     weight = jnp.where(over > under, jnp.clip(over / (over - under), 0, 1), 1)
-    return at(sign * near) + weight * (at(sign * far) - at(sign * near))
+    return jnp.clip(at(sign * near) + weight * (at(sign * far) - at(sign * near)), 0, 1)
 
 
-def round_in_pairs(fractions: Files, sizes: Files, draws: Files) -> Bool[Array, " files"]:
-    """Pivotal sampling: whole files that take no more room than the fractions, from uniform `draws`.
+def sampling_scores(fractions: Files, draws: Files) -> Files:
+    """Pareto sampling: a solver on these scores takes each file with about the probability of its fraction.
 
-    Each file is taken with the probability of its fraction, but for one that may be left over at the end. With the
-    same draws, a small change in the fractions seldom changes the set.
+    They rise with the odds of the fraction over those of its uniform draw. So with the same `draws`, a small change
+    in the fractions seldom changes the set. (Systematic sampling is exact, but one change moves every later file.)
     """
-    return _duels(fractions * sizes, sizes, draws) > 0.999  # Sums that should be whole are a little off.
-
-
-def _duels(held: Files, sizes: Files, draws: Files) -> Files:
-    """Neighbours pour into each other until one is full or empty. The other goes on to the next round."""
-    if (files := len(held)) == 1:
-        return held / sizes
-    (a, b), (size_a, size_b), (later, draw) = (
-        jnp.pad(each, (0, files % 2), constant_values=padding).reshape(-1, 2).T
-        for each, padding in ((held, 0), (sizes, 1), (draws, 0))
-    )
-    gain, loss = jnp.minimum(b, size_a - a), jnp.minimum(a, size_b - b)
-    a_gains = draw * (gain + loss) < loss  # So its expected change is 0.
-    room = jnp.where(a_gains, size_a, size_b)
-    fills = a + b >= room
-    a_goes_on = a_gains != fills
-    rest = _duels(jnp.where(fills, a + b - room, a + b), jnp.where(a_goes_on, size_a, size_b), later)
-    return jnp.stack([jnp.where(a_goes_on, rest, fills), jnp.where(a_goes_on, fills, rest)], 1).ravel()[:files]
+    draws = jnp.clip(draws, 1e-6, 1 - 1e-6)
+    odds = fractions * (1 - draws)
+    return odds / (odds + draws * (1 - fractions))

@@ -1,1 +1,1 @@
-"""What policies are compared with, beside each other: the offline bound, and classic eviction rules."""
+"""What policies are measured by: the offline bound, and classic eviction rules."""

@@ -35,10 +35,6 @@ class Requests(NamedTuple):
 def check_order(scenario: Scenario, horizon: int) -> None:
     """Refuse a scenario whose requests cannot be listed without a log."""
     demand = scenario.demand
-    if type(scenario) is not Scenario:
-        raise InputError(
-            f"Eviction rules need a Scenario of one cache, not a {type(scenario).__name__}. Leave them out."
-        )
     if isinstance(demand, Counted) and demand.entries.by_period().max() > 1:
         raise InputError(
             "Eviction rules need the order of requests, and counts do not record it within a period. "
