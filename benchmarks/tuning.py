@@ -3,18 +3,21 @@
 python benchmarks/tuning.py starts default   # From bad starts, against a dense grid. Also: cyclic, skewed.
 python benchmarks/tuning.py slopes           # Both estimators against the slope of a dense grid.
 python benchmarks/tuning.py rivals 1         # Against grid and random search at equal cost. Also: 3.
+python benchmarks/tuning.py neural           # Networks from five random starts, at home and in other scenarios.
 """
 
 import functools
 import itertools
 import sys
+import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxcache as jc
+from jaxcache.intervals import mean_and_ci95
 from jaxcache.tuning import gradient
 
 SEEDS = range(10)
@@ -136,8 +139,40 @@ def rivals(parameters: str) -> None:
         )
 
 
+def neural(seeds: str = "5") -> None:
+    """Each network is trained with the defaults, and judged beside CostAwareUCB on the same experiments."""
+
+    def case(horizon: int = 2000, experiments: int = 64, **changes: Any) -> Case:
+        return Case(jc.Scenario.zipf(**{"files": 160, "capacity": "4%"} | changes), horizon, experiments)
+
+    def row(name: str, case: Case, policy: jc.Policy) -> None:
+        ours, rival = case.efficiency(policy), case.efficiency(jc.CostAwareUCB())
+        lead, ci95 = mean_and_ci95(ours - rival)
+        print(f"| {name} | {ours.mean():.2f} | {rival.mean():.2f} | {lead:+.2f} ± {ci95:.2f} |", flush=True)
+
+    home, trained = case(experiments=512), []
+    print("| Case | Neural | CostAwareUCB | Lead |\n" + "|---" * 4 + "|")
+    for seed in range(int(seeds)):
+        start = jc.Neural(weights=jc.Neural(seed=seed).weights)  # The same as the inner one, with no new compiling.
+        began = time.perf_counter(), time.process_time()
+        trained.append(jc.tune(start, home.scenario, home.horizon, seed=seed, progress=False).policy)
+        print(f"{time.perf_counter() - began[0]:.0f} s, {time.process_time() - began[1]:.0f} s of CPU", file=sys.stderr)
+        row(f"Seed {seed}", home, trained[-1])
+    for name, other in {
+        "ρ = 1": case(skew=1),
+        "M = 16%": case(capacity="16%"),
+        "U = 10": case(max_users=10),
+        "w = 10": case(cost_weight=10),
+        "N = 200": case(200),
+        "N = 20,000": case(20_000),
+        "F = 1,000": case(files=1000),
+        "`Reshuffle(500)`": case(drift=jc.Reshuffle(500)),
+    }.items():
+        row(name, other, trained[0])
+
+
 if __name__ == "__main__":
-    parts: dict[str, Callable[..., None]] = {"starts": starts, "slopes": slopes, "rivals": rivals}
+    parts: dict[str, Callable[..., None]] = {"starts": starts, "slopes": slopes, "rivals": rivals, "neural": neural}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](*sys.argv[2:])

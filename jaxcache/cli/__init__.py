@@ -20,9 +20,10 @@ _COMMANDS = {
     "paper": "draw the paper's figures and check its claims",
     "benchmark": "compare policies on a named suite of scenarios",
     "plot": "redraw the figures of stored results",
-    "tune": "tune a policy's hyper-parameters by gradient",
+    "tune": "tune a policy's hyper-parameters, or train its weights",
     "inspect": "describe a request log",
     "replay": "run policies on a request log",
+    "compare": "tune policies on the first part of a log, and compare them on the rest",
 }
 
 

@@ -45,10 +45,14 @@ class RunFlags:
     dry_run: Annotated[bool, tyro.conf.FlagCreatePairsOff] = False
     """Print the grid, estimate time and memory, and store nothing."""
 
+    def given(self) -> dict[str, Any]:
+        """The flags that are arguments of `jc.sweep`. One that was not set is None."""
+        own = {name: getattr(self, name) for name in ("experiments", "seed", "checkpoints", "baseline", "title")}
+        return own | {"policy": list(self.policy) or None}
+
     def execute(self, file: Path | None, settings: dict[str, Any]) -> None:
         import_all(self.imports)
-        own = {name: getattr(self, name) for name in ("experiments", "seed", "checkpoints", "baseline", "title")}
-        sweep = described(file, settings | own | {"policy": list(self.policy) or None})
+        sweep = described(file, self.given() | settings)
         outs = iter([self.out]) if self.out else folder.default_folders(sweep.config)
         out = next(outs)
         if self.dry_run:

@@ -2,23 +2,17 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcache import checks
 from jaxcache.core.policy import Policy
 from jaxcache.core.schedules import Every
-from jaxcache.errors import InputError, unknown
 from jaxcache.parts.parameters import Range, parameters_of
-
-Names = str | Iterable[str]
 
 MARGIN = 1e-5  # A closed end of a range is moved out by this much, so that it has a finite position.
 FARTHEST = 40.0  # exp and sinh stay finite in float32.
@@ -32,7 +26,7 @@ class Axis(NamedTuple):
     whole: bool  # The simulator rounds it.
 
     def of(self, policy: Any) -> Any:
-        return _follow(policy, self.name.split("."))
+        return follow(policy, self.name)
 
     def position(self, value: ArrayLike) -> Array:
         (low, high), value = self.poles, jnp.asarray(value, float)
@@ -95,63 +89,17 @@ class Axis(NamedTuple):
         return max(first, -FARTHEST), min(last, FARTHEST)
 
 
-def axes_of(policy: Policy, freeze: Names = ()) -> tuple[Axis, ...]:
-    """The declared parameters that are set and not frozen. Any part of a dotted name freezes it."""
-    if not isinstance(policy, Policy):
-        raise InputError(f"policy is {policy!r:.60}. Give a policy object, such as jc.MCUCBSC(jc.Sqrt(2)).")
-    declared = list(parameters_of(policy))
-    spellings = {name: [name, *name.split(".")] for name, _, _ in declared}
-    known = [spelling for each in spellings.values() for spelling in each]
-    frozen = [freeze] if isinstance(freeze, str) else list(freeze or ())
-    for name in frozen:
-        if name not in known:
-            raise unknown("parameter to freeze,", name, known)
+def axes_of(policy: Policy) -> tuple[Axis, ...]:
+    """The declared parameters that are set, and have room to move."""
     return tuple(
-        Axis(name, bounds, whole=isinstance(_follow(policy, name.split(".")[:-1]), Every))
-        for name, value, bounds in declared
-        if value is not None and bounds.low < bounds.high and not set(spellings[name]) & set(frozen)
+        Axis(name, bounds, whole=isinstance(follow(policy, name.rpartition(".")[0]), Every))
+        for name, value, bounds in parameters_of(policy)
+        if value is not None and bounds.low < bounds.high
     )
 
 
-def tunable_axes(policy: Policy, freeze: Names = ()) -> tuple[Axis, ...]:
-    """As `axes_of`, but there must be one."""
-    if axes := axes_of(policy, freeze):
-        return axes
-    if frozen := axes_of(policy):
-        fix = f"Unfreeze {' or '.join(axis.name for axis in frozen)}."
-    elif unset := [name for name, value, _ in parameters_of(policy) if value is None]:
-        fix = f"Give {' or '.join(unset)} a value to start from, or declare a parameter with jc.parameter."
-    else:
-        fix = "Choose a policy with a parameter, or declare one with jc.parameter."
-    raise InputError(f"{type(policy).__name__} has nothing to tune. {fix}")
-
-
-def with_values(policy: Policy, axes: Iterable[Axis], values: Iterable[Any]) -> Policy:
-    return eqx.tree_at(lambda policy: [axis.of(policy) for axis in axes], policy, list(values))
-
-
-def unconstrain(policy: Policy, freeze: Names = ()) -> dict[str, Array]:
-    """The policy's parameters by name, as numbers that an optimiser may move anywhere. `constrain` undoes it."""
-    axes = tunable_axes(policy, freeze)
-    for axis in axes:
-        low, high, above = axis.range
-        checks.numbers(f"{type(policy).__name__}'s {axis.name}", axis.of(policy), low, high, above=above)
-    return {axis.name: axis.position(axis.of(policy)) for axis in axes}
-
-
-def constrain(policy: Policy, free: Mapping[str, ArrayLike]) -> Policy:
-    """`policy` with the parameters in `free` brought back into their ranges. The others stay as they are."""
-    by_name = {axis.name: axis for axis in tunable_axes(policy)}
-    if not isinstance(free, Mapping):
-        raise InputError(f"free is {free!r:.60}. Give the dictionary that unconstrain(policy) returns.")
-    for name in free.keys() - by_name.keys():
-        raise unknown("parameter", name, by_name)
-    axes = [by_name[name] for name in free]
-    return with_values(policy, axes, (axis.value(free[axis.name]) for axis in axes))
-
-
-def _follow(part: Any, path: list[str]) -> Any:
-    return functools.reduce(getattr, path, part)
+def follow(part: Any, dotted_name: str) -> Any:
+    return functools.reduce(getattr, filter(None, dotted_name.split(".")), part)
 
 
 def _with_slope_of(smooth: Array, exact: Array) -> Array:

@@ -14,6 +14,8 @@ from jaxcache.tuning.outcome import Outcome
 
 def draw(tuned: Outcome, new_figure: Callable[..., Figure]) -> Figure:
     """A column for each parameter: the objective's curve above, and each start's path below."""
+    if tuned.setup.get("weights"):
+        return _learning_curve(tuned, new_figure(figsize=(7, 3.7), layout="constrained"))
     axes = [axis for axis in axes_of(tuned.policy) if axis.name in tuned.setup["parameters"]]
     rows = 2 if tuned.curves else 1
     figure = new_figure(figsize=(3.5 + 3.5 * len(axes), 1.5 + 2.2 * rows), layout="constrained")
@@ -32,6 +34,25 @@ def draw(tuned: Outcome, new_figure: Callable[..., Figure]) -> Figure:
     if tuned.curves:
         panels[0, 0].set_ylabel("Efficiency (%)" if tuned.metric == "efficiency" else "Regret")
         panels[0, 0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _learning_curve(tuned: Outcome, figure: Figure) -> Figure:
+    """What each step saw, and its mean over whole rounds of the scenarios."""
+    ax, starts, cases = style.axes(figure.subplots()), tuned.setup["starts"], len(tuned.setup["scenarios"])
+    scale, name = (100, "Efficiency (%)") if tuned.metric == "efficiency" else (1, "Regret")
+    for start, look in enumerate(style.line_styles(starts)):
+        values = scale * np.array([visit.value for visit in tuned.history if visit.start == start])
+        ax.plot(values, ".", color=look["color"], markersize=3, alpha=0.4)
+        window = cases * max(1, len(values) // (15 * cases))
+        rounds = values[: len(values) // window * window].reshape(-1, window)
+        label = (
+            f"from {style.plain(starts[start])}" if len(starts) > 1 else f"mean of {window} step{'s' * (window > 1)}"
+        )
+        ax.plot(window * np.arange(len(rounds)) + (window - 1) / 2, rounds.mean(1), markersize=3.5, label=label, **look)
+    ax.set(xlabel="Step", ylabel=name)
+    ax.set_title(f"Training {style.plain(tuned.start)}", fontsize="medium")
+    ax.legend(frameon=False, fontsize="small")
     return figure
 
 

@@ -1,21 +1,27 @@
 """The simulated runs of one search: batched, paired, and counted."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
+from jaxcache.backend import platform
 from jaxcache.core.policy import Policy
-from jaxcache.core.scenario import Scenario
 from jaxcache.running import dispatch
 from jaxcache.running.batch import Job
-from jaxcache.running.stacking import as_leaves
+from jaxcache.running.stacking import as_leaves, batch_key
 from jaxcache.running.tiles import Grid
 from jaxcache.running.validation import checkpoint_periods
 from jaxcache.tuning.axes import Axis
-from jaxcache.tuning.estimators import outcome
-from jaxcache.tuning.objective import WIDTH, Method, sample
+from jaxcache.tuning.cases import Case
+from jaxcache.tuning.estimators import Widths, outcome
+from jaxcache.tuning.free import Free
+from jaxcache.tuning.method import SPREAD, WIDTH, Method
+from jaxcache.tuning.sampling import Experiments, sample
 
+CLEAR = 3  # Standard errors.
+RESOLUTION = 1e-3  # Of efficiency. A comparison with a smaller standard error needs no more experiments.
 FIRST_SEARCH_EXPERIMENT = 2**31  # Those below it are kept for the final score, so that `simulate` can repeat it.
 
 
@@ -26,39 +32,58 @@ class Trials:
     """
 
     def __init__(
-        self, cases: Sequence[tuple[Scenario, int]], metric: str, seed: int, lanes: int, settings: int = 1
+        self, cases: Sequence[Case], method: Method, seed: int, lanes: int, settings: int = 1, spread: float = SPREAD
     ) -> None:
-        self.cases, self.metric, self.seed, self.lanes, self.settings = cases, metric, seed, lanes, settings
-        self.sign = 1 if metric == "efficiency" else -1  # Which way is better.
-        self.runs = 0
+        self.cases, self.method, self.seed, self.lanes, self.settings = cases, method, seed, lanes, settings
+        self.sign = 1 if method.metric == "efficiency" else -1  # Which way is better.
+        self.widths, self.runs, self.resolution = Widths(WIDTH, spread), 0, RESOLUTION
         self.on_runs: Callable[[int], object] = lambda runs: None
-        self._next = FIRST_SEARCH_EXPERIMENT
+        self._rounds = itertools.count()
+
+    def round(self, number: int) -> range:
+        """The numbers of `lanes` experiments, which are those of no other round."""
+        return range(first := FIRST_SEARCH_EXPERIMENT + number * self.lanes, first + self.lanes)
 
     def fresh(self) -> range:
-        """The numbers of `lanes` experiments that have not been used."""
-        self._next += self.lanes
-        return range(self._next - self.lanes, self._next)
+        return self.round(next(self._rounds))
 
-    def outcomes(self, policies: Sequence[Policy], experiments: range) -> np.ndarray:
+    def outcomes(self, policies: Sequence[Policy], experiments: range, cases: Sequence[Case] = ()) -> np.ndarray:
         """[policies, experiments] the metric, averaged over the scenarios."""
-        jobs = [Job(horizon, checkpoint_periods(1, horizon), self.seed) for _, horizon in self.cases]
-        grid = Grid([scenario for scenario, _ in self.cases], jobs, policies, experiments)
-        return np.asarray(outcome(dispatch.gathered(grid, self._count, (self.lanes, self.settings)), self.metric)).mean(
-            0
-        )
+        cases = cases or self.cases
+        jobs = [Job(horizon, checkpoint_periods(1, horizon), self.seed) for _, horizon in cases]
+        grid = Grid([scenario for scenario, _ in cases], jobs, policies, experiments)
+        result = dispatch.gathered(grid, self.count, (self.lanes, self.settings))
+        if self.method.metric == "regret":
+            self.resolution = RESOLUTION * result.traffic.mean()
+        return np.mean(outcome(result, self.method.metric), 0)
 
-    def score_function(self, policy: Policy, axes: tuple[Axis, ...], experiments: range) -> tuple[float, np.ndarray]:
-        """The mean metric, and [axes] its slopes with respect to the parameters."""
+    def unsettled(self, differences: np.ndarray) -> np.ndarray:
+        """Whether paired differences ([..., experiments]) are too noisy to show their sign, or to be negligible."""
+        errors = differences.std(-1, ddof=1) / differences.shape[-1] ** 0.5
+        return (errors > self.resolution) & (abs(differences.mean(-1)) < CLEAR * errors)
+
+    def slopes(
+        self, policy: Policy, free: tuple[Free, ...], experiments: range, cases: Sequence[Case] = ()
+    ) -> tuple[float, list[np.ndarray]]:
+        """The mean metric, and its slopes by the score function or by evolution strategies."""
         key = jax.random.key(self.seed, impl="threefry2x32")
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.array(experiments, np.uint32))
-        each = []
-        for scenario, horizon in self.cases:
-            method = Method("score", self.metric, horizon)
-            each.append(sample(as_leaves(policy), ([scenario], keys, WIDTH, None), axes=axes, method=method))
-            self._count(len(experiments))
-        values, slopes = zip(*each, strict=True)
-        return float(np.mean(values)), np.mean(slopes, (0, 2), dtype=float)
+        keys, each = jax.vmap(jax.random.fold_in, (None, 0))(key, np.array(experiments, np.uint32)), []
+        for scenario, horizon in cases or self.cases:
+            given = Experiments([scenario], horizon, keys, self.widths)
+            each.append(sample(as_leaves(policy), given, free=free, method=self.method))
+            self.count(len(experiments) * self.method.population)
+        value, slopes = jax.tree.map(lambda *parts: np.mean(parts, (0, 1), dtype=float), *each)
+        return float(value), slopes
 
-    def _count(self, runs: int) -> None:
+    def count(self, runs: int) -> None:
         self.runs += runs
         self.on_runs(runs)
+
+
+def settings_per_batch(starts: Sequence[Policy], axes: Sequence[Axis]) -> int:
+    """On a CPU, policies share a batch only while they share a schedule. An accelerator takes all pairs."""
+    if platform.default().straight:
+        return 2 * len(starts) * max(1, len(axes))
+    if any("schedule" in axis.name.split(".") for axis in axes):
+        return 1
+    return 2 * len(starts) if len(set(map(batch_key, starts))) == 1 else 2

@@ -4,18 +4,17 @@ import csv
 import dataclasses
 import io
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
-from jaxcache.parts import spelling
-from jaxcache.store import formats, storage
+from jaxcache.store import formats, policies, storage
+from jaxcache.store.policies import TUNED
 from jaxcache.tuning.outcome import Outcome
 from jaxcache.tuning.search import Visit
 from jaxcache.tuning.verdict import Estimate, Point
-
-TUNED = "tuned.json"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -35,7 +34,7 @@ class Tuned(Outcome):
     """
 
     def plot(self) -> Any:
-        """A matplotlib figure of the search's path, under the objective's curve along each parameter."""
+        """A matplotlib figure of the search's path under the objective's curves, or of training's learning curve."""
         from matplotlib import pyplot
 
         from jaxcache.tuning.plot import draw
@@ -55,10 +54,11 @@ class Tuned(Outcome):
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         content = _plain(vars(self))
-        if (folder / TUNED).exists() and (folder / TUNED).read_bytes() != formats.as_json(content):
+        format = policies.format_of(content["policy"], content["start"])
+        if (folder / TUNED).exists() and (folder / TUNED).read_bytes() != formats.as_json(content, format):
             for name in (TUNED, "history.csv", "tuning.png", "tuning.pdf"):
                 storage.set_aside(folder / name, folder)
-        formats.write_json(folder / TUNED, content)
+        formats.write_json(folder / TUNED, content, format)
         table = csv.writer(text := io.StringIO(), lineterminator="\n")
         table.writerow(["start", "step", "phase", self.metric, *self.setup["parameters"]])
         table.writerows([*visit[:-1], *visit.parameters.values()] for visit in self.history)
@@ -69,10 +69,10 @@ class Tuned(Outcome):
     def load(cls, path: str | os.PathLike[str]) -> "Tuned":
         """Open a tuned.json, or the one in a folder. A policy of your own must be defined or imported first."""
         file = Path(path) / TUNED if Path(path).is_dir() else Path(path)
-        stored = formats.read_json(file)
+        stored = formats.read_json(file, policies.WITH_WEIGHTS)
         try:
             fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
-            fields |= {name: spelling.parse(stored[name], Policy) for name in ("policy", "start")}
+            fields |= {name: policies.from_json(stored[name]) for name in ("policy", "start")}
             fields |= {name: stored[name] and Estimate(**stored[name]) for name in ("before", "after", "change")}
             fields["curves"] = {name: [Point(**point) for point in each] for name, each in stored["curves"].items()}
             fields["history"] = [Visit(**visit) for visit in stored["history"]]
@@ -82,14 +82,20 @@ class Tuned(Outcome):
 
     def __repr__(self) -> str:
         scale, form, unit, points = (100, ".2f", "%", " points") if self.metric == "efficiency" else (1, ",.0f", "", "")
-        width = max(len(repr(self.start)), len(repr(self.policy)))
-        lines = [f"start   {self.start!r:{width}}", f"tuned   {self.policy!r:{width}}"]
+        start, answer = (textwrap.shorten(repr(each), 200, placeholder=" ...)") for each in (self.start, self.policy))
+        width = max(len(start), len(answer))
+        lines = [f"start   {start:{width}}", f"tuned   {answer:{width}}"]
         if self.before and self.after and self.change:
             for row, (mean, ci95) in enumerate((self.before, self.after)):
                 lines[row] += f"  {self.metric} {scale * mean:{form}}{unit} ± {scale * ci95:{form}}"
             mean, ci95 = self.change
             lines.append(f"change  {scale * mean:+{form}} ± {scale * ci95:{form}}{points} (paired, 95%)")
-        return "\n".join([*map(str.rstrip, lines), f"cost    {self.runs:,} runs"])
+        if self.setup.get("scored_on") and self.after:
+            lines.append("scored  in other scenarios than those of the search")
+        lines.append(f"cost    {self.runs:,} runs")
+        if left_out := self.setup.get("left_out"):
+            lines.append(f"Not tuned: {', '.join(left_out)}. To tune any, name it in include (--include), or say all.")
+        return "\n".join(map(str.rstrip, lines))
 
 
 def _plain(value: Any) -> Any:
@@ -99,4 +105,4 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_plain, value))
-    return repr(value) if isinstance(value, Policy) else value
+    return policies.to_json(value) if isinstance(value, Policy) else value

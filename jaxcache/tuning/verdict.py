@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxcache.core.policy import Policy
 from jaxcache.intervals import mean_and_ci95
-from jaxcache.tuning.axes import Axis, with_values
+from jaxcache.tuning.axes import Axis
+from jaxcache.tuning.cases import Case
+from jaxcache.tuning.free import with_values
 from jaxcache.tuning.trials import Trials
 
 CURVE_POINTS = 12
@@ -34,13 +36,13 @@ def estimate(samples: np.ndarray) -> Estimate:
     return Estimate(*map(float, mean_and_ci95(samples)))
 
 
-def curve(trials: Trials, policy: Policy, axis: Axis, visited: Sequence[float]) -> list[Point]:
+def curve(trials: Trials, policy: Policy, axis: Axis, visited: Sequence[float], cases: Sequence[Case]) -> list[Point]:
     """The objective along one axis through `policy`, wide enough to cover the `visited` values."""
     here = float(axis.position(axis.of(policy)))
     covered = np.clip([here - REACH, here + REACH, *np.asarray(axis.position(np.array(visited)))], *axis.ends)
     positions = np.linspace(covered.min(), covered.max(), CURVE_POINTS - 1)
     values = sorted({axis.of(policy), *map(axis.tidy, positions)})
-    table = trials.outcomes([with_values(policy, [axis], [value]) for value in values], trials.fresh())
+    table = trials.outcomes([with_values(policy, [axis], [value]) for value in values], trials.fresh(), cases)
     changes = table - table[values.index(axis.of(policy))]
     return [Point(value, *estimate(change)) for value, change in zip(values, changes, strict=True)]
 
