@@ -143,7 +143,8 @@ def neural(seeds: str = "5") -> None:
     """Each network is trained with the defaults, and judged beside CostAwareUCB on the same experiments."""
 
     def case(horizon: int = 2000, experiments: int = 64, **changes: Any) -> Case:
-        return Case(jc.Scenario.zipf(**{"files": 160, "capacity": "4%"} | changes), horizon, experiments)
+        changes = {"files": 160, "capacity": "4%"} | changes
+        return Case(jc.Scenario.zipf(**changes), horizon, experiments)
 
     def row(name: str, case: Case, policy: jc.Policy) -> None:
         ours, rival = case.efficiency(policy), case.efficiency(jc.CostAwareUCB())

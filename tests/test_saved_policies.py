@@ -84,3 +84,15 @@ def test_what_cannot_come_back_is_refused(tmp_path):
     ]:
         with pytest.raises(jc.InputError, match=message):
             parse(text)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_controller_keeps_trained_weights(tmp_path):
+    policy = jc.Neural(jc.Every(1), hidden=1, weights=jc.Neural(seed=5, hidden=1).weights)
+    first = jc.Controller(policy, dict.fromkeys("abcdef", 1), 2, max_users=10, horizon=50)
+    first.save(tmp_path / "controller.json")
+    second = jc.Controller.restore(tmp_path / "controller.json")
+    assert repr(policy)[:80] in repr(second)
+    for _ in range(10):
+        hits = {name: 3 for name in first.cached if name < "c"}
+        assert first.report(hits) == second.report(hits)

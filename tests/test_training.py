@@ -206,3 +206,16 @@ def test_compare_tunes_on_the_first_part_alone(log, tmp_path, capsys):
     assert (tuned.setup["horizons"], tuned.setup["parameters"]) == ([60], ["discount", "schedule.periods"])
     assert list(results.policy.values) == ["BestFixed()", repr(tuned.policy), "FixedRandom()"]
     assert (results.total_requests.isel(checkpoint=-1) == 600).all()
+
+
+@pytest.mark.slow
+def test_a_wrapped_network_is_trained_saved_and_swept_on_dask(tmp_path):
+    distributed, ring = pytest.importorskip("distributed"), jc.Network.ring(small(), caches=2, overlap=0.5)
+    tuned = train(jc.Independent(jc.Neural(hidden=0)), ring, steps=2)
+    assert tuned.setup["weights"] == {"policy.weights": 9}
+    jc.save_policy(tuned.policy, tmp_path / "policy.json")
+    settings = {"scenario": ring, "horizon": 200, "experiments": 2, "checkpoints": 1}
+    with distributed.Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        remote = jc.sweep(policy=f"load_policy({str(tmp_path / 'policy.json')!r})", client=client, **settings)
+    local = jc.simulate(ring, tuned.policy, 200, 2, checkpoints=1)
+    np.testing.assert_allclose(remote.efficiency.values.ravel(), local.efficiency, rtol=1e-6)

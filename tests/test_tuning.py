@@ -168,3 +168,21 @@ def test_command_line_with_several_starts(tmp_path, capsys):
     assert tuned.change.mean < -tuned.change.ci95
     assert {visit.start for visit in tuned.history} == {0, 1}
     assert {path.name for path in tmp_path.iterdir()} == {"tuned.json", "history.csv", "tuning.png", "tuning.pdf"}
+
+
+@pytest.mark.parametrize(("noise", "least", "most"), [(0, 1, 1), (0.1, 5, 8)])
+def test_noise_calls_for_more_experiments(noise, least, most, monkeypatch):
+    """The simulator gives way to a parabola in log γ, with its top at γ = 1."""
+    random = np.random.default_rng(0)
+
+    def outcomes(self, policies, experiments):
+        self.count(len(policies) * len(experiments))
+        heights = -0.005 * np.log([[policy.schedule.gamma] for policy in policies]) ** 2
+        return heights + noise * random.normal(size=(len(policies), len(experiments)))
+
+    monkeypatch.setattr(Trials, "outcomes", outcomes)
+    start = jc.MCUCBSC(jc.Sqrt(30))
+    fixed, free = (jc.tune(start, small(), final_experiments=0, rounds=rounds, **QUICK) for rounds in (1, 8))
+    assert fixed.runs == 336
+    assert least <= free.runs / fixed.runs <= most
+    assert noise or free.policy.schedule.gamma == pytest.approx(1, abs=0.1)

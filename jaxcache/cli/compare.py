@@ -48,7 +48,8 @@ class Compare:
         out = self.running.out or Path("results") / f"compare-{digest(repr(self))[:8]}"
         check_folder(out)
         untuned = described(None, whole | self.running.given())  # It checks all before anything is tuned.
-        scenarios, rivals = scenarios_of(first)[1], {}
+        scenarios = scenarios_of(first)[1]
+        rivals: dict[str, Policy] = {}
         for entry, policy in zip(untuned.config.policies, untuned.policies, strict=False):
             unusable = {each.feedback for each in untuned.config.left_out if each.policy == entry.policy}
             if can_be_tuned(policy) and not self.running.dry_run:

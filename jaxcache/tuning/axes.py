@@ -26,7 +26,7 @@ class Axis(NamedTuple):
     whole: bool  # The simulator rounds it.
 
     def of(self, policy: Any) -> Any:
-        return follow(policy, self.name)
+        return _follow(policy, self.name)
 
     def position(self, value: ArrayLike) -> Array:
         (low, high), value = self.poles, jnp.asarray(value, float)
@@ -92,13 +92,13 @@ class Axis(NamedTuple):
 def axes_of(policy: Policy) -> tuple[Axis, ...]:
     """The declared parameters that are set, and have room to move."""
     return tuple(
-        Axis(name, bounds, whole=isinstance(follow(policy, name.rpartition(".")[0]), Every))
+        Axis(name, bounds, whole=isinstance(_follow(policy, name.rpartition(".")[0]), Every))
         for name, value, bounds in parameters_of(policy)
         if value is not None and bounds.low < bounds.high
     )
 
 
-def follow(part: Any, dotted_name: str) -> Any:
+def _follow(part: Any, dotted_name: str) -> Any:
     return functools.reduce(getattr, filter(None, dotted_name.split(".")), part)
 
 

@@ -30,7 +30,8 @@ def picked(names: Names, among: Iterable[str], purpose: str) -> set[str]:
 
 
 def frozen_in(policy: Policy, freeze: Names) -> set[str]:
-    return picked(freeze, [name for name, *_ in (*parameters_of(policy), *weights_of(policy, True))], "freeze")
+    names = [name for name, _, _ in parameters_of(policy)] + [each.name for each in weights_of(policy, True)]
+    return picked(freeze, names, "freeze")
 
 
 def free_of(policy: Policy, freeze: Names = (), estimator: str = "difference") -> tuple[Free, ...]:

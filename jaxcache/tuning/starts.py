@@ -1,5 +1,6 @@
 """The policies that a search starts from, with a value for all that is to be tuned."""
 
+import operator
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import parameters_of
 from jaxcache.policies.neural import Neural
-from jaxcache.tuning.axes import Axis, follow
+from jaxcache.tuning.axes import Axis
 from jaxcache.tuning.free import Free, Names, free_of, frozen_in, has_weights, picked, tunable
 
 
@@ -54,7 +55,7 @@ def _prepared(
     for name in (name for name in included if values[name] is None):
         if usual := _UNSET.get(name.rpartition(".")[2]):
             value = float(f"{np.mean([float(usual(scenario)) for scenario in scenarios]):.6g}")
-            start = eqx.tree_at(lambda part, name=name: follow(part, name), start, value, is_leaf=lambda x: x is None)
+            start = eqx.tree_at(operator.attrgetter(name), start, value, is_leaf=lambda x: x is None)
         elif not everything:
             raise InputError(f"{type(start).__name__}'s {name} is None. Give it a value to start from.")
     start = _with_features(start, scenarios[0])

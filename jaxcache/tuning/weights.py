@@ -24,7 +24,8 @@ class Weights(NamedTuple):
     def position(self, value: ArrayLike) -> Array:
         return jnp.asarray(value, float)
 
-    value = position
+    def value(self, position: ArrayLike) -> Array:
+        return jnp.asarray(position, float)
 
 
 def named_leaves(policy: Any) -> dict[str, Any]:
