@@ -223,7 +223,7 @@ def test_coordination_pays_on_a_ring():
     policies = [INFORMED, jc.Coordinated(jc.CostAwareUCB()), jc.Independent(jc.CostAwareUCB())]
     ring = {"caches": 4, "overlap": [0, 0.5, 1], "max_users": 200, "layout": "cyclic", "horizon": 20_000}
     informed, coordinated, independent = (
-        jc.sweep(policy=policies, experiments=2, **ring).efficiency.mean("experiment").T
+        jc.sweep(policy=policies, experiments=8, **ring).efficiency.mean("experiment").T
     )
     np.testing.assert_allclose(informed, [0.162, 0.189, 0.253], atol=1e-3)
     assert (informed - coordinated < 0.01).all()
