@@ -100,6 +100,7 @@ def counted():
         (lambda: jc.simulate(ring(), LEARNER, bad_below=0.5), "bad_below"),
         (lambda: jc.simulate(ring(), jc.Independent(jc.CUCB(start=jc.Prior([0.1])))), "1 estimates for 12 files"),
         (lambda: check_traces(ring(), jc.Independent(jc.LFU())), "counts misses"),
+        (lambda: jc.tune(jc.Independent(jc.Myopic()), ring(), estimator="score"), "Myopic defines no log_prob"),
         (lambda: jc.offline_bound(jc.Network.ring(counted())), "needs one cache"),
         (lambda: jc.sweep(scenario=ring(capacities=[3, 4]), capacity=[5, 6]), "its own capacities"),
         (

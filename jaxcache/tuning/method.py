@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxcache import checks
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
+from jaxcache.network.joint import Wrapper
 from jaxcache.tuning.free import Free, has_weights, only_axes
 
 METRICS = ("efficiency", "regret")
@@ -39,9 +40,10 @@ class Method(NamedTuple):
 
 
 def _check_score(policy: Policy, free: Sequence[Free], experiments: int) -> None:
-    if type(policy).log_probability is Policy.log_probability:
+    chooser = type(policy.policy if isinstance(policy, Wrapper) else policy)
+    if chooser.log_probability is Policy.log_probability:
         raise InputError(
-            f"The score function needs random choices, and {type(policy).__name__} defines no log_probability. "
+            f"The score function needs random choices, and {chooser.__name__} defines no log_probability. "
             "Use the estimator 'difference'."
         )
     for axis in only_axes(free):
