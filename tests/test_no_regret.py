@@ -15,6 +15,7 @@ FILES, HORIZON, RUNS = 20, 4000, 24
 both = pytest.mark.parametrize("policy", [jc.FTPL(), jc.OnlineGradient()], ids=repr)
 SEQUENCES = {
     "round robin": np.arange(HORIZON) % FILES,
+    "there and back": np.resize(np.r_[:FILES, FILES - 1 : -1 : -1], HORIZON),
     "uniform": np.random.default_rng(0).integers(0, FILES, HORIZON),
     "a change": np.where(np.arange(HORIZON) < HORIZON // 3, 0, 10) + np.arange(HORIZON) % 10,
 }
@@ -54,7 +55,7 @@ def test_rounding_keeps_the_fractions_and_seldom_moves():
 
 
 @both
-@pytest.mark.parametrize("name", ["round robin", "uniform", pytest.param("a change", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", SEQUENCES)
 def test_regret_is_of_the_order_of_the_root(policy, name):
     files, gradient = SEQUENCES[name], isinstance(policy, jc.OnlineGradient)
     regret = np.sort(np.bincount(files))[-10:].sum() - run(policy, files, 0).hits[:, -1]
@@ -63,8 +64,8 @@ def test_regret_is_of_the_order_of_the_root(policy, name):
 
 
 @pytest.mark.slow
-def test_lfu_has_linear_regret_on_round_robin():
-    assert run(jc.LFU(jc.Every(1)), SEQUENCES["round robin"], 0).hits[:, -1].mean() < HORIZON / 2 - np.sqrt(5 * HORIZON)
+def test_lfu_has_linear_regret():
+    assert run(jc.LFU(jc.Every(1)), SEQUENCES["there and back"], 0).hits[:, -1].max() == 0
 
 
 def test_the_rounded_policy_earns_what_the_fractions_do():

@@ -83,7 +83,8 @@ class OnlineGradient(Policy):
         self, facts: Facts, state: Ascent, key: PRNGKeyArray, period: Scalar, cached: Mask
     ) -> tuple[Mask, Ascent]:
         fractions = project(state.fractions, _in_caches(facts), jnp.ones(()))
-        scores = jnp.where((fractions > 0) | cached, sampling_scores(fractions, state.draws), -jnp.inf)
+        wanted = fractions > 1e-6  # Rounding alone can lift a fraction from 0.
+        scores = jnp.where(wanted | cached, sampling_scores(fractions, state.draws), -jnp.inf)
         return facts.solve(scores, key), state._replace(fractions=fractions)
 
 
