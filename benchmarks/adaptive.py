@@ -51,8 +51,9 @@ def on_log(path: Path, period: str | int, experiments: int) -> None:
     policies = (jc.AdaptiveUCB(), jc.CostAwareUCB(), jc.FixedRandom())
     from_hits = [float(percent(log.scenario(period), policy, experiments).mean()) for policy in policies]
     options = {"feedback": "full", "catalogue": "seen", "eviction": True, "baseline": "Greedy()", "progress": False}
-    results = jc.replay(log, period, policy=["AdaptiveUCB()", "LFU()"], experiments=1, **options).efficiency
-    names = ["AdaptiveUCB()", "LFU()", *(f"{rule} (sees every request)" for rule in RULES)]
+    learners = [repr(jc.AdaptiveUCB()), repr(jc.LFU())]
+    results = jc.replay(log, period, policy=learners, experiments=1, **options).efficiency
+    names = [*learners, *(f"{rule} (sees every request)" for rule in RULES)]
     row(f"{path.name}, {period}", *from_hits, *(100 * float(results.sel(policy=name).mean()) for name in names))
 
 

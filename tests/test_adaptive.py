@@ -107,4 +107,4 @@ def test_it_leads_the_eviction_rules_on_a_real_log():
     options = {"feedback": "full", "catalogue": "seen", "eviction": True, "experiments": 1, "progress": False}
     found = jc.replay(TRACES / "nasa_19950801.tsv.gz", "1min", policy=ADAPTIVE, **options).efficiency
     rules = [name for name in found.policy.values if "sees every request" in name]
-    assert found.sel(policy="AdaptiveUCB()").min() > found.sel(policy=rules).max()
+    assert found.sel(policy=repr(ADAPTIVE)).min() > found.sel(policy=rules).max()
