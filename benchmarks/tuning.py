@@ -19,6 +19,7 @@ import numpy as np
 import jaxcache as jc
 from jaxcache.intervals import mean_and_ci95
 from jaxcache.tuning import gradient
+from jaxcache.tuning.tune import ROUNDS
 
 SEEDS = range(10)
 JUDGE_SEED = 1000  # No search sees these experiments.
@@ -56,7 +57,8 @@ def mcucbsc(gamma: float) -> jc.Policy:
 
 def starts(name: str, *only: str) -> None:
     """Each answer's loss against a dense grid's best, on the same experiments. `only` picks starts."""
-    case = CASES[name]
+    case, rounds = CASES[name], 1 if "--one-round" in only else ROUNDS
+    only = tuple(each for each in only if each != "--one-round")
     print("| Start | Grid's best | Answers | Median loss | Worst loss | Within 0.15 | Runs |\n" + "|---" * 7 + "|")
     for symbol, make, span, freeze, usual in (
         ("ε", epsilon_greedy, (0.001, 0.5), "schedule", (0.5, 0.001)),
@@ -67,7 +69,7 @@ def starts(name: str, *only: str) -> None:
         judged = functools.cache(lambda value, make=make: case.efficiency(make(value)).mean())
         best = max(_dense_grid(case, make, *span), key=judged)
         for first in firsts:
-            tune = functools.partial(jc.tune, freeze=freeze, final_experiments=0, progress=False)
+            tune = functools.partial(jc.tune, freeze=freeze, rounds=rounds, final_experiments=0, progress=False)
             results = [tune(make(first), case.scenario, case.horizon, seed=seed) for seed in SEEDS]
             answers = [jax.tree.leaves(tuned.policy)[0] for tuned in results]
             losses = judged(best) - np.array(list(map(judged, answers)))
@@ -122,7 +124,7 @@ def rivals(parameters: str) -> None:
         first, *random = np.random.default_rng(seed).uniform(low, high, (1 + len(grid), count))
         tuned = jc.tune(
             epsilon_greedy(*np.exp(first)), case.scenario, case.horizon,
-            freeze="schedule" if count == 1 else (), final_experiments=0, seed=seed, progress=False,
+            freeze="schedule" if count == 1 else (), rounds=1, final_experiments=0, seed=seed, progress=False,
         )  # fmt: skip
         scores["Tuning"].append(judged(tuned.policy))
         runs["Tuning"], each = tuned.runs, tuned.runs // len(grid)

@@ -169,7 +169,8 @@ def test_features_are_read_and_must_match():
 def test_devices_share_the_experiments_and_change_nothing():
     code = """import jax, jaxcache as jc
 policy, scenario = jc.Neural(hidden=1), jc.Scenario.zipf(12, 20)
-slope = jax.jit(jax.grad(lambda p: jc.objective(p, scenario, jax.random.key(0), 50, experiments=3, pairs=2)))(policy)
+options = {"experiments": 3, "pairs": 2, "spread": 1}
+slope = jax.jit(jax.grad(lambda p: jc.objective(p, scenario, jax.random.key(0), 50, **options)))(policy)
 print(slope.weights.tolist())"""
     one, two = (json.loads(subprocess.check_output([sys.executable, "-c", code], env=environment(n))) for n in (1, 2))
     assert np.any(one)

@@ -51,6 +51,7 @@ def _learning_curve(tuned: Outcome, figure: Figure) -> Figure:
         )
         ax.plot(window * np.arange(len(rounds)) + (window - 1) / 2, rounds.mean(1), markersize=3.5, label=label, **look)
     ax.set(xlabel="Step", ylabel=name)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set_title(f"Training {style.plain(tuned.start)}", fontsize="medium")
     ax.legend(frameon=False, fontsize="small")
     return figure
