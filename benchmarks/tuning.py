@@ -145,8 +145,8 @@ def neural(seeds: str = "5") -> None:
     """Each network is trained with the defaults, and judged beside CostAwareUCB on the same experiments."""
 
     def case(horizon: int = 2000, experiments: int = 64, **changes: Any) -> Case:
-        changes = {"files": 160, "capacity": "4%"} | changes
-        return Case(jc.Scenario.zipf(**changes), horizon, experiments)
+        settings: dict[str, Any] = {"files": 160, "capacity": "4%", **changes}
+        return Case(jc.Scenario.zipf(**settings), horizon, experiments)
 
     def row(name: str, case: Case, policy: jc.Policy) -> None:
         ours, rival = case.efficiency(policy), case.efficiency(jc.CostAwareUCB())

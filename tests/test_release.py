@@ -196,8 +196,8 @@ def test_a_tuned_policy_opens(tmp_path):
 )
 def test_a_newer_format_is_refused(tmp_path, name, opened, opener):
     folder = shutil.copytree(STORED, tmp_path / "stored")
-    (folder / name).write_text((folder / name).read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(jc.InputError, match=r"has format 2.*Upgrade jaxcache"):
+    (folder / name).write_text((folder / name).read_text().replace('"format": 1', '"format": 99'))
+    with pytest.raises(jc.InputError, match=r"has format 99.*Upgrade jaxcache"):
         opener(folder / opened)
 
 

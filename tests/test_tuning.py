@@ -16,6 +16,7 @@ import jaxcache as jc
 from jaxcache.cli import main
 from jaxcache.tuning import Tuned, constrain, gradient, unconstrain
 from jaxcache.tuning.axes import axes_of
+from jaxcache.tuning.method import Method
 from jaxcache.tuning.trials import Trials
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -101,7 +102,7 @@ def dial(start, **options):
 def test_the_search_ends_near_a_grids_best(start, survey):
     tuned = dial(Dial(start), survey=survey)
     policies = [tuned.policy, *map(Dial, np.geomspace(0.01, 5, 14))]
-    trials = Trials([(small(), 300)], "efficiency", seed=9, lanes=8, settings=2)
+    trials = Trials([(small(), 300)], Method("difference", "efficiency"), seed=9, lanes=8, settings=2)
     ours, *grid = trials.outcomes(policies, range(256)).mean(axis=1)
     assert max(grid) - ours < 0.1 * (max(grid) - grid[-1])
     assert tuned.change.mean > tuned.change.ci95
