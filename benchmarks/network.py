@@ -34,7 +34,8 @@ def kernels(policy: jc.Policy, caches: tuple[int, ...], horizon: int, runs: int)
     rows = []
     for count in caches:
         job = batch.Job(horizon, checkpoint_periods(50, horizon), 0)
-        stacked = batch.stacked(batch.Batch(job, [ring(count)], [0], [jc.Independent(policy)], (runs, 1)), [None])
+        shape = (max(1, runs // count), 1)
+        stacked = batch.stacked(batch.Batch(job, [ring(count)], [0], [jc.Independent(policy)], shape), [None])
         blocks, program = stacked.running[0], h100.blocks(h100.compiled(batch.launch, (stacked,)))
         step = max((each for each in program.all() if each.trips == blocks.steps // blocks.unroll), key=launched)
         rows.append([count, f"{launched(step) / blocks.unroll:.0f}", blocks.request_block])
@@ -55,7 +56,7 @@ def main(
     """Print the table.
 
     Args:
-        runs: experiments × caches in each timing.
+        runs: experiments × caches in each row.
         gpu: count the kernels of the GPU's program instead. It needs JAXCACHE_PLATFORM=gpu and XLA's CUDA plugin.
     """
     timing.use_one_core()
