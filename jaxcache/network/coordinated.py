@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from jaxcache.backend.sums import stable_sum, sum_rows
+from jaxcache.backend.sums import sum_rows
 from jaxcache.core.agent import decision
 from jaxcache.core.counting import CountingPolicy, Counts
 from jaxcache.core.facts import Facts, packing_of, with_packing
@@ -68,7 +68,7 @@ class Coordinated(Wrapper):
         if type(self.policy).log_probability is Policy.log_probability:
             return jnp.zeros(())
         network = of_network(self, facts)
-        return stable_sum(self._turns(network, state, key, period, network.cached)[1][2])
+        return sum_rows(self._turns(network, state, key, period, network.cached)[1][2])
 
     def _turns(self, network: NetworkFacts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array) -> tuple:
         """The sets, with the new state and each cache's faults and log-probability."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxcache.backend.sums import stable_sum
+from jaxcache.backend.sums import sum_rows
 from jaxcache.core.agent import decision
 from jaxcache.core.facts import Facts
 from jaxcache.network.facts import for_each_cache, reported
@@ -45,4 +45,4 @@ class Independent(Wrapper):
         def own(facts: Facts, key: PRNGKeyArray, state: Any) -> Array:
             return jnp.asarray(self.policy.log_probability(facts, state, key, period), float)
 
-        return stable_sum(for_each_cache(of_network(self, facts), own, key, state))
+        return sum_rows(for_each_cache(of_network(self, facts), own, key, state))
