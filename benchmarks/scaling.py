@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -30,15 +31,42 @@ def memory() -> None:
     timing.print_table(["Horizon", "Experiments", "Peak host memory, MB"], rows)
 
 
-def main(plot: Path | None = None, rounds: int = 2) -> None:
+def large_catalogues(rounds: int) -> None:
+    for policy in (jc.MCUCBSC(start="packed"), jc.CostAwareUCB()):
+        scenarios = {files: jc.Scenario.zipf(files, "4%") for files in (40_000, 1_000_000)}
+        works = {
+            n: functools.partial(jc.simulate, each, policy, 2000, 1, progress=False) for n, each in scenarios.items()
+        }
+        small, large = timing.best_times(works, rounds + 1).values()
+        print(f"{policy!r}: from 40,000 files to 1,000,000, the time grows {large / small:.0f}-fold.")
+
+
+def many_programs() -> None:
+    """Each number of files compiles anew."""
+    rows, command = (
+        [],
+        [sys.executable, "-m", "jaxcache", "sweep", "--policy", "Myopic()", "--horizon", 100, "--experiments", 2],
+    )
+    for values in (20, 60):
+        with tempfile.TemporaryDirectory() as out:
+            rows.append(
+                [values, f"{timing.process([*command, '--out', out, '--files', *range(10, 10 + values)])[1]:,.0f}"]
+            )
+    timing.print_table(["Values of --files", "Peak host memory, MB"], rows)
+
+
+def main(plot: Path | None = None, rounds: int = 2, programs: bool = False) -> None:
     """Print the tables.
 
     Args:
         plot: where to save the figure, as PNG.
         rounds: each time is the least of so many.
+        programs: only measure the memory of a sweep over many numbers of files, which takes some minutes.
     """
     timing.use_one_core()
     print(f"{timing.machine()}\n")
+    if programs:
+        return many_programs()
     memory()  # First, since a child's peak starts at its parent's size.
     cases = {(name, factor): BASE | {name: BASE[name] * factor} for name in BASE for factor in FACTORS}
     for case in cases.values():
@@ -55,6 +83,8 @@ def main(plot: Path | None = None, rounds: int = 2) -> None:
     drawing = timing.best_times({0: lambda: multinomial(keys).block_until_ready()}, 5)[0] / len(keys)
     whole = times["max_users", 100] / BASE["horizon"] / BASE["experiments"]
     print(f"At U = 5,000 a period takes {1e6 * whole:.0f} µs; one jax.random.multinomial takes {1e6 * drawing:.0f}.\n")
+
+    large_catalogues(rounds)
 
     if plot:
         ax = style.axes(style.hidden_axes((6, 3.8)))

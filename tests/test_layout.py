@@ -7,7 +7,7 @@ from support import ROOT
 
 PATHS = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jaxcache").rglob("*.py")}
 TREES = {name.removesuffix(".__init__"): ast.parse(path.read_text("utf-8")) for name, path in PATHS.items()}
-NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
+PYTHONS_OWN = {"_replace", "_asdict", "_fields", "_make", "_exit"}  # Public, despite their looks.
 
 
 def imports(tree):
@@ -31,5 +31,5 @@ def test_no_module_reads_the_underscore_names_of_another():
         stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
         own |= {getattr(node, "attr", getattr(node, "id", "")) for node in stored}
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} | {each for _, each in imports(tree)}
-        private = {each for each in used - own - NAMED_TUPLE if each.startswith("_") and not each.endswith("__")}
+        private = {each for each in used - own - PYTHONS_OWN if each.startswith("_") and not each.endswith("__")}
         assert not private, name
