@@ -134,7 +134,7 @@ def count(case: Case) -> dict[str, float]:
         own = np.array([reached * block.kernels, waits, reached * block.operations, reached * block.bytes], float)
         return own + sum(total(each, reached, inside) for each in block.inner)
 
-    kernels, waits, operations, moved = total(h100.blocks(program), 1)
+    kernels, waits, operations, moved = total(h100.blocks(program), 1).tolist()
     memory = program.memory_analysis()
     return {
         "kernels": round(kernels / counted, 1),
@@ -203,6 +203,7 @@ def main(check: bool = False, record: bool = False, only: str = "", time: int = 
     if time:
         return timed(time)
     os.environ |= {"JAXCACHE_PLATFORM": "gpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    jax.config.update("jax_enable_compilation_cache", False)
     print(f"{timing.machine()}; compiled for an H100\n")
     counts = {str(case): count(case) for case in CASES if (case.checked or not check) and only in str(case)}
     names = list(next(iter(counts.values())))
