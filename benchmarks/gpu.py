@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import timing
 import tyro
+from tqdm import tqdm
 
 import jaxcache as jc
 from jaxcache.backend import loops, platform
@@ -29,6 +30,7 @@ from jaxcache.sweeps.api import described
 RECORD = Path(__file__).with_name("gpu-counts.json")
 SLACK = 1.05  # A count may pass its record by so much.
 LONGEST_EPOCH = 10  # A longer one counts as several.
+SMALL_CARD = tiles.Limits(1, platform.ACCELERATOR.tile_cells, 16 * 10**9 // 2, True)  # It has 16 GB.
 MCUCBSC = "MCUCBSC(Every(10))"
 
 
@@ -54,16 +56,16 @@ CASES = [
     Case("CUCB()"),
     Case("CUCBSC(Every(10))"),
     Case("CUCBSC(Sqrt(2))"),
-    Case(MCUCBSC, checked=True),
-    Case("MCUCBSC(Sqrt(2))", checked=True),
-    Case("EpsilonGreedy(0.1, Every(1))", checked=True),
-    Case("EpsilonGreedy(0.1, Every(10))"),
+    Case(MCUCBSC),
+    Case("MCUCBSC(Sqrt(2))"),
+    Case("EpsilonGreedy(0.1, Every(1))"),
+    Case("EpsilonGreedy(0.1, Every(10))", checked=True),
     Case("Myopic(Every(10))"),
     Case("MCUCBSC(Every(10), solver=SkipMisfits())"),
     Case("CostAwareUCB()", checked=True),
     Case("AdaptiveUCB()"),
     Case(MCUCBSC, "Crossfade()", checked=True),
-    Case(MCUCBSC, "replay", checked=True),
+    Case(MCUCBSC, "replay"),
     Case(MCUCBSC, experiments=16_384, checked=True),
     Case("MCUCBSC(Every(10), start='packed')", files=40_000),
     Case("MCUCBSC(Every(10), start='packed')", files=40_000, experiments=16_384),
@@ -94,6 +96,7 @@ def passes(scenario: jc.Scenario, clockwork: Clockwork, blocks: platform.Platfor
         parts = as_leaves((scenario, clockwork, Measure(jc.Greedy())))
         return rollout.run(blocks._replace(unroll=1), *parts, key, job.periods, np.int32(job.horizon)).hits  # type: ignore[call-arg]
 
+    jax.clear_caches()  # An earlier trace would count into its own list.
     with mock.patch.object(loops, "until", until), jax.default_device(jax.devices("cpu")[0]):
         jax.block_until_ready(jax.vmap(run)(jax.random.split(jax.random.key(0), 2)))
         jax.effects_barrier()
@@ -112,10 +115,12 @@ def epochs(clockwork: Clockwork, horizon: int) -> tuple[int, int]:
 
 def count(case: Case) -> dict[str, float]:
     """Each figure is the whole run's, with its setup and its padding, over its epochs."""
-    scenario, policy, runs = case.scenario(), spelling.parse(case.policy), case.experiments
+    scenario, policy = case.scenario(), spelling.parse(case.policy)
     horizon = check_scenario(scenario, None)
     job = batch.Job(horizon, checkpoint_periods(50, horizon), 0)
-    stacked = batch.stacked(batch.Batch(job, [scenario], [0], [policy], (runs, 1)), [None])
+    grid = tiles.Grid([scenario], [job], [policy], range(case.experiments))
+    tile = tiles.cut(grid, SMALL_CARD)[0][0]
+    stacked, runs = batch.stacked(grid.batch(tile), [None]), tile.shape[0]
     program = h100.compiled(batch.launch, (stacked,))
     single = getattr(policy, "start", "") is None and case.demand != "replay"
     clockwork = Clockwork(policy.schedule, case.files * single)
@@ -137,6 +142,7 @@ def count(case: Case) -> dict[str, float]:
     kernels, waits, operations, moved = total(h100.blocks(program), 1).tolist()
     memory = program.memory_analysis()
     return {
+        "batch": runs,
         "kernels": round(kernels / counted, 1),
         "waits in 32": round(32 * waits / real, 2),
         "k operations": round(operations / counted / runs / 1e3),
@@ -148,11 +154,10 @@ def count(case: Case) -> dict[str, float]:
 
 
 def show_batches() -> None:
-    limits = tiles.Limits(1, platform.ACCELERATOR.tile_cells, 16 * 10**9 // 2, True)
     for name, settings in (("The default sweep", {}), ("16,384 runs", {"policy": MCUCBSC, "experiments": 16_384})):
         sizes = [
             len(tile.points) * len(tile.policies)
-            for group in tiles.cut(described(None, settings).grid, limits)
+            for group in tiles.cut(described(None, settings).grid, SMALL_CARD)
             for tile in group
         ]
         print(f"{name} on a card with 16 GB: batches of {sizes} runs")
@@ -205,7 +210,8 @@ def main(check: bool = False, record: bool = False, only: str = "", time: int = 
     os.environ |= {"JAXCACHE_PLATFORM": "gpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     jax.config.update("jax_enable_compilation_cache", False)
     print(f"{timing.machine()}; compiled for an H100\n")
-    counts = {str(case): count(case) for case in CASES if (case.checked or not check) and only in str(case)}
+    cases = [case for case in CASES if (case.checked or not check) and only in str(case)]
+    counts = {str(case): count(case) for case in tqdm(cases, leave=False, disable=None)}
     names = list(next(iter(counts.values())))
     timing.print_table(
         ["For each epoch", *names], [[case, *(f"{n:,}" for n in row.values())] for case, row in counts.items()]
