@@ -43,8 +43,8 @@ LAYERS = [
 
 def interface(capsys):
     lines = [name + API["signature"](thing) for name, thing in (*API["public"](), *API["returned"]())]
-    lines.append("Scenario: " + " ".join(name for name in vars(jc.Scenario.zipf()) if not name.startswith("_")))
-    for command in ("sweep", "paper", "plot", "tune", "inspect", "replay"):
+    lines.append("Scenario: " + " ".join(vars(jc.Scenario.zipf())))
+    for command in ("sweep", "paper", "plot", "tune", "inspect", "replay", "benchmark", "compare"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
         entries = re.findall(r"^\W*?(--?\w[\w-]*(?:, -[\w-]+)*)", capsys.readouterr().out, re.MULTILINE)

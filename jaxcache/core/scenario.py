@@ -68,6 +68,8 @@ class Scenario(eqx.Module):
     demand: Demand
     units: Units
 
+    rows = 1  # How many times larger than [files] a run's arrays are, which decides how many runs share a batch.
+
     def __init__(
         self,
         sizes: Any,
@@ -165,11 +167,6 @@ class Scenario(eqx.Module):
     @property
     def files(self) -> int:
         return self.sizes.shape[-1]
-
-    @property
-    def rows(self) -> int:
-        """How many times larger than [files] a run's arrays are, which decides how many runs share a batch."""
-        return 1
 
     @property
     def layout(self) -> str:

@@ -134,7 +134,7 @@ class Network(Scenario):
         return self.capacity * np.ones(self.caches) if self.own_capacities is None else self.own_capacities[0]
 
     @property
-    def rows(self) -> int:
+    def rows(self) -> int:  # type: ignore[override]
         return max(self.regions, self.caches, self.topology.rows // 2)
 
     def __repr__(self) -> str:

@@ -35,7 +35,7 @@ class Belief(NamedTuple):
 
     a: Float[Array, " files"]
     b: Float[Array, " files"]
-    hope: Float[Array, " files"]  # A rate by which it may be tried in any case, or 0.
+    least_rate: Float[Array, " files"]  # A rate by which it may be tried in any case, or 0.
 
 
 def upper_bound(
@@ -45,7 +45,7 @@ def upper_bound(
     a, b = belief.a, belief.b
     z, cost = jnp.log(1 + left / b), jnp.where(cached, 0, facts.cost_weight)
     index = (a + jnp.sqrt(a * z / 2) + z / 6 + loyalty(facts, a, cached)) / b - cost / left
-    return jnp.where(jnp.maximum(a / b / margin, belief.hope) * left > cost, index, -jnp.inf)
+    return jnp.where(jnp.maximum(a / b / margin, belief.least_rate) * left > cost, index, -jnp.inf)
 
 
 def loyalty(facts: Facts, a: Float[Array, " files"], cached: Bool[Array, " files"]) -> Float[Array, " files"]:
