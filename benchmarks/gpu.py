@@ -54,20 +54,16 @@ class Case(NamedTuple):
 
 CASES = [
     Case("CUCB()"),
-    Case("CUCBSC(Every(10))"),
-    Case("CUCBSC(Sqrt(2))"),
     Case(MCUCBSC),
     Case("MCUCBSC(Sqrt(2))"),
     Case("EpsilonGreedy(0.1, Every(1))"),
     Case("EpsilonGreedy(0.1, Every(10))", checked=True),
     Case("Myopic(Every(10))"),
-    Case("MCUCBSC(Every(10), solver=SkipMisfits())"),
     Case("CostAwareUCB()", checked=True),
     Case("AdaptiveUCB()"),
     Case(MCUCBSC, "Crossfade()", checked=True),
     Case(MCUCBSC, "replay"),
-    Case(MCUCBSC, experiments=16_384, checked=True),
-    Case("MCUCBSC(Every(10), start='packed')", files=40_000),
+    Case(MCUCBSC, experiments=16_384),
     Case("MCUCBSC(Every(10), start='packed')", files=40_000, experiments=16_384),
 ]
 
@@ -211,7 +207,7 @@ def main(check: bool = False, record: bool = False, only: str = "", time: int = 
     jax.config.update("jax_enable_compilation_cache", False)
     print(f"{timing.machine()}; compiled for an H100\n")
     cases = [case for case in CASES if (case.checked or not check) and only in str(case)]
-    counts = {str(case): count(case) for case in tqdm(cases, leave=False, disable=None)}
+    counts = {str(case): count(case) for case in tqdm(cases, leave=False)}
     names = list(next(iter(counts.values())))
     timing.print_table(
         ["For each epoch", *names], [[case, *(f"{n:,}" for n in row.values())] for case, row in counts.items()]

@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxcache.backend.kernels import kernel
 
+_SHORT = 64  # A kernel would take longer to compile than it saves on a sum of this length.
+
 
 def count(x: Array) -> Array:
     """The exact sum of integers or booleans over the last axis."""
@@ -32,12 +34,15 @@ def _reduce(names: list[str], operands: list[Array]) -> tuple[Array, ...]:
     return jax.lax.reduce(tuple(operands), neutral, combine, [operands[0].ndim - 1])
 
 
-@kernel
 def stable_sum(x: Array) -> Array:
     """The sum of floats over the last axis, to full precision and in no particular order.
 
     A float reduction rounds differently for each batch size. This adds fixed-point digits as integers.
     """
+    return (_digit_sum if x.shape[-1] <= _SHORT else kernel(_digit_sum))(jax.lax.stop_gradient(x))
+
+
+def _digit_sum(x: Array) -> Array:
     length_bits = x.shape[-1].bit_length()
     digit_bits = 30 - length_bits
     scale = _power_of_two_above(jnp.abs(x))

@@ -18,6 +18,7 @@ from jaxcache.solvers import bisection
 MAX_CELLS = 2**24
 MAX_WIDTH = 2**16
 FEW_FILES = 8  # Their 256 sets are less work than the narrowest table, and far quicker to compile.
+_MANY_FILES = 64  # From here on it pays to rule files out first.
 _ROUNDING = 1e-3  # Far more, as a share, than float sums here can be off.
 
 
@@ -70,7 +71,7 @@ def best_set(scores: Array, sizes: Array, capacity: Array, *, finite: bool = Fal
     """
     if len(sizes) <= FEW_FILES:
         return _best_of_few(scores, sizes, capacity)
-    if platform.current().native:  # Elsewhere every file is visited anyway.
+    if platform.current().native and len(sizes) > _MANY_FILES:  # Elsewhere every file is visited anyway.
         scores = jnp.where(_hopeless(scores, sizes, capacity), -1, scores)
     solve = partial(_best_set, scores, sizes, capacity, finite=finite)
     return _with_width(solve, capacity_limit(len(sizes)), capacity)
