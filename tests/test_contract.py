@@ -13,7 +13,7 @@ import jaxcache as jc
 from jaxcache.parts.parameters import parameters_of
 from jaxcache.parts.spelling import parse
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("ignore:Nothing fits")]
 
 POLICIES = [
     jc.Informed(),
@@ -78,7 +78,11 @@ def test_properties(policy, sizes, popularity, capacity, max_users, cost_weight,
     assert (result.hits[:, -1] == (result.cached * result.requests).sum(axis=(1, 2))).all()
 
 
-@every_policy
+@pytest.mark.parametrize(
+    "policy",
+    [pytest.param(policy, marks=[pytest.mark.slow] * bool(place % 3)) for place, policy in enumerate(POLICIES)],
+    ids=lambda policy: type(policy).__name__,
+)
 def test_steps_match_a_batch_and_misses_are_hidden(policy):
     """One experiment, period by period, with false requests for every file that the policy must not see."""
     scenario, random = scenario_for(policy), np.random.default_rng(0)

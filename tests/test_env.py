@@ -46,7 +46,7 @@ SCENARIOS = {
     "shots": lambda: small(drift=jc.ShotNoise()),
     "heavy": lambda: small(max_users=5000),
 }
-CASES = [("paper", "cpu"), ("log", "cpu"), ("rates", "cpu"), ("paper", "gpu")]
+CASES = [("paper", "cpu"), ("log", "cpu"), ("paper", "gpu")]
 CASES += [slow(name, kind) for name in SCENARIOS for kind in ("cpu", "gpu") if (name, kind) not in CASES]
 
 

@@ -8,6 +8,7 @@ import pytest
 import jaxcache as jc
 from jaxcache.backend import platform
 from jaxcache.backend.kernels import add_at, kernel
+from jaxcache.solvers import knapsack
 
 
 @kernel
@@ -62,3 +63,20 @@ def test_one_run_on_a_large_catalogue_matches_plain_vmap(monkeypatch):
     assert not platform.default().native
     jax.tree.map(np.testing.assert_array_equal, native, run())
     jax.clear_caches()
+
+
+def test_ruling_files_out_changes_no_optimum(monkeypatch):
+    """Only native loops skip the files that are in no best set. Ties, zeros and infinities are the hard cases."""
+    random = np.random.default_rng(0)
+    scores = random.random((60, 100), np.float32) ** random.choice([0, 1, 8], (60, 1)).astype(np.float32)
+    scores[::4] = random.choice(np.float32([-np.inf, 0, 0.5, 0.5, 1]), (15, 100))
+    scores[::7, :9] = np.inf
+    problems = (
+        scores,
+        random.choice(np.int32([1, 2, 3, 8, 40, 900]), (60, 100)),
+        random.integers(0, 300, 60, np.int32),
+    )
+    monkeypatch.setattr(knapsack, "_widths", lambda limit: [301])
+    native = jax.jit(jax.vmap(knapsack.best_set))(*problems)
+    monkeypatch.setenv("JAXCACHE_KERNELS", "0")
+    np.testing.assert_array_equal(native, jax.jit(jax.vmap(knapsack.best_set))(*problems))

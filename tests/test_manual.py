@@ -44,7 +44,9 @@ def test_tables_render(page):
         assert {len(row) for row in [rule, *rows]} == {len(header)}
 
 
-@pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name[0] != "1")) for name in NOTEBOOKS]
+)
 def test_notebooks_run(name, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)

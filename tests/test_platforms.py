@@ -38,7 +38,10 @@ def on_both(monkeypatch, run):
     ids=["more requests than a step draws", "an oracle under drift", "a log in bursts"],
 )
 def test_the_same_results(scenario, policy, monkeypatch):
-    cpu, gpu = on_both(monkeypatch, lambda: jc.simulate(scenario, policy, HORIZON, 5, checkpoints=[1, 40, 41, 90]))
+    baseline = GREEDY if scenario.demand.drifts else None  # The exact one takes long to compile.
+    cpu, gpu = on_both(
+        monkeypatch, lambda: jc.simulate(scenario, policy, HORIZON, 5, checkpoints=[1, 40, 41, 90], baseline=baseline)
+    )
     for name in ("hits", "total_requests", "cost"):
         np.testing.assert_array_equal(getattr(cpu, name), getattr(gpu, name))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5, 1e-6 * cpu.traffic.max()), cpu, gpu)

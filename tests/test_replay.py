@@ -193,7 +193,7 @@ def test_another_log_is_refused(rows, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "period", "rough"),
     [  # The best fixed set, MCUCBSC, (Δ, ε)-greedy and Myopic in an independent replay with three seeds.
-        ("nasa_19950801.tsv.gz", "1min", [38.2, -14.7, -11.1, -44.3]),
+        pytest.param("nasa_19950801.tsv.gz", "1min", [38.2, -14.7, -11.1, -44.3], marks=pytest.mark.slow),
         pytest.param("movietweetings_100k_ratings.dat.gz", "1h", [59.6, -16.6, -32.7, -161.7], marks=pytest.mark.slow),
     ],
 )

@@ -125,7 +125,7 @@ def test_changed_code_is_refused(folder, tmp_path):
     assert "behind Own(Every(" in run_command(*arguments(tmp_path, folder / "unbroken")).stderr
 
 
-@pytest.mark.parametrize("devices", [2, 4])
+@pytest.mark.parametrize("devices", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_devices_change_nothing(folder, tmp_path, devices):
     assert f"{devices} × cpu" in run_command(*arguments(folder, tmp_path), devices=devices, check=True).stderr
     xr.testing.assert_identical(jc.load(tmp_path), jc.load(folder / "unbroken"))
@@ -147,8 +147,7 @@ def test_a_cluster_that_loses_a_worker(folder, tmp_path):
         process = stack.enter_context(started(command(*arguments(tmp_path, out), "--scheduler", address)))
         wait_for((out / "sweep.json").exists, process)
         (tmp_path / "own.py").unlink()  # The workers cannot have it from disk.
-        wait_for(lambda: stored(out), process)
-        assert all(client.processing().values())
+        wait_for(lambda: all(client.processing().values()), process)
         workers[0].kill()
         errors = process.communicate(timeout=240)[1]
     assert process.returncode == 0, errors

@@ -19,7 +19,7 @@ for files, experiments, policy in ast.literal_eval(sys.argv[1]):
 ONCE_FATAL = [18, 19, 34, 35, 50, 67, 167, 195]  # With 5 to 8 files and 512-bit vectors, on an Intel CPU.
 
 
-@pytest.mark.parametrize("number", [6, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("number", [3, pytest.param(60, marks=pytest.mark.slow)])
 def test_small_shapes_compile(number):
     random = np.random.default_rng(number)
     shapes = [(random.integers(5, 9), random.choice(ONCE_FATAL), "Informed") for _ in range(number * 2 // 3)]

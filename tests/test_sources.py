@@ -135,7 +135,7 @@ def test_rates_are_drawn_afresh():
 
 
 def test_best_fixed_is_one_set_under_drift():
-    result = record(small([1] * FILES, capacity=3, drift=Rotate()), jc.BestFixed())
+    result = record(small([1] * FILES, capacity=3, drift=Rotate()), jc.BestFixed(), baseline=jc.Greedy())
     overall = sum(np.roll(POPULARITY, period // 20 - (period % 20 == 0)) for period in range(1, 104))
     assert not changes(result.cached)
     assert set(np.flatnonzero(result.cached[0, 0])) == set(np.argsort(-overall)[:3])
@@ -194,7 +194,9 @@ CALLS = {
     "arrivals is 25": lambda: small(arrivals=25),
     "Unsound.mean is -1 in period 11": lambda: small(arrivals=Unsound()),
     "the rates have 1 periods": lambda: jc.simulate(jc.Scenario.from_rates([[1]]), jc.Informed(), 2),
-    "the demand was NaN or negative": lambda: record(small(drift=Negative()), jc.Informed()),
+    "the demand was NaN or negative": lambda: jc.simulate(
+        small(drift=Negative()), jc.Informed(), 103, 1, baseline=jc.Greedy()
+    ),
 }
 
 
@@ -221,3 +223,19 @@ class PerFile(jc.Myopic):
 def test_doubtful_runs_are_mentioned(scenario, policy, message):
     with pytest.warns(UserWarning, match=message):
         jax.eval_shape(lambda: jc.reset(scenario, policy, jax.random.key(0), 1000, baseline=jc.Greedy()))
+
+
+@pytest.mark.slow
+def test_users_demand_on_dask_and_in_the_gpus_program(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    settings = {"files": FILES, "drift": Rotate(), "arrivals": Weekly(), "policy": "Myopic()", "horizon": PERIODS}
+    settings |= {"experiments": 2, "baseline": "Greedy()", "progress": False}
+    here = jc.sweep(**settings)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+        cluster.get_client() as client,
+    ):
+        np.testing.assert_array_equal(jc.sweep(**settings, client=client).hits, here.hits)
+    monkeypatch.setenv("JAXCACHE_PLATFORM", "gpu")
+    np.testing.assert_array_equal(jc.sweep(**settings).hits, here.hits)

@@ -68,7 +68,12 @@ class Config:
     numbered: bool = False  # Whether the names of the scenarios stand for numbers.
 
     def as_json(self) -> dict[str, Any]:
-        lists = {name: list(map(vars, getattr(self, name))) for name in ("policies", "points", "left_out")}
+        lists = {
+            name: [
+                {key: value for key, value in vars(each).items() if value is not None} for each in getattr(self, name)
+            ]
+            for name in ("policies", "points", "left_out")
+        }
         return {
             name: value for name, value in (vars(self) | lists).items() if value or name not in ("left_out", "numbered")
         }
