@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -42,9 +43,22 @@ def unless_padding(due: Array, new: T, old: T) -> T:
 
 def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """Take steps while `going`, or in a straight program one block of them. A step past the end must do nothing."""
-    if (blocks := platform.current()).straight:
+    if not (blocks := platform.current()).straight:
+        return jax.lax.while_loop(going, step, state)
+    if blocks.unroll > 1:
         return _times(blocks.steps, step, state, blocks.unroll)
-    return jax.lax.while_loop(going, step, state)
+
+    def pack(state: T) -> tuple[Array, T]:
+        """Counters travel as one array, which spares kernels as unrolling does."""
+        counters, rest = eqx.partition(state, is_counter)
+        return jnp.stack(jax.tree.leaves(counters)), rest
+
+    def unpack(packed: tuple[Array, T]) -> T:
+        return eqx.combine(jax.tree.unflatten(counters, list(packed[0])), packed[1])
+
+    is_counter = jax.tree.map(lambda leaf: leaf.shape == () and leaf.dtype == jnp.int32, state)
+    counters = jax.tree.structure(eqx.filter(state, is_counter))
+    return unpack(_times(blocks.steps, lambda packed: pack(step(unpack(packed))), pack(state)))
 
 
 def until(done: Callable[[T], Array], block: Callable[[T], T], state: T) -> T:

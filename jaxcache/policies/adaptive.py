@@ -77,8 +77,10 @@ def _judge_forecasts(
     forecast = length * (SHAPE + state.hits) / (SHAPE / first_guess(facts) + state.exposure)
     recent = state.exposure[-1]  # A file that has just been loaded has hardly a forecast to judge.
     weights = jnp.where(observed, recent / (recent + length), 0)
-    total = stable_sum(weights * hits)
-    expected, fit = stable_sum(weights * forecast), stable_sum(weights * hits * jnp.log(forecast))
+    terms = [(weights * hits)[None], weights * forecast, weights * hits * jnp.log(forecast)]
+    (total,), expected, fit = jnp.split(
+        stable_sum(jnp.concatenate(terms)), [1, 1 + len(_SPANS)]
+    )  # One sum, few kernels.
     load = (total + 1) / (expected + 1)
     loss = total * jnp.log(jnp.where(total > 0, expected, 1)) - fit + _TOTAL_WEIGHT * (load - jnp.log(load))
     return loss - loss.min(), load

@@ -33,10 +33,11 @@ def take_prefix(scores: Array, sizes: Array, capacity: Array, key: Array) -> Arr
 def take_all_that_fit(scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
     """[files] what one gets by going down the whole line and taking each file that still fits."""
     rank, priority, sizes = _line(scores, sizes, capacity, key)
+    priority = jnp.where(rank == OUT, 0, priority)  # Needless, but XLA then makes it in the kernel of the ranks.
     *_, sizes, files = _sorted(rank, priority, sizes, jnp.arange(len(rank), dtype=jnp.int32))
 
     taken = (_walk if len(sizes) <= _MOST_WALKED else _in_runs)(sizes, capacity)
-    return jnp.zeros_like(taken).at[files].set(taken, unique_indices=True, mode="promise_in_bounds") & (rank != OUT)
+    return (rank != OUT).at[files].min(taken, unique_indices=True, mode="promise_in_bounds")
 
 
 def _walk(sizes: Array, capacity: Array) -> Array:
