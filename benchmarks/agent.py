@@ -44,7 +44,7 @@ def print_row(name: str, efficiencies: np.ndarray) -> None:
     print("| {} | {:.1f} ± {:.1f} |".format(name, *mean_and_ci95(100 * efficiencies)), flush=True)
 
 
-def main(steps: int = 50_000, experiments: int = 100, seed: int = 0) -> None:
+def main(steps: int = 20_000, experiments: int = 100, seed: int = 0) -> None:
     torch.set_num_threads(1)
     print("| Agent | Efficiency, % |\n|---|---|")
     for policy in POLICIES:

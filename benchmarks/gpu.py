@@ -101,7 +101,7 @@ def passes(scenario: jc.Scenario, clockwork: Clockwork, blocks: platform.Platfor
 
 def epochs(clockwork: Clockwork, horizon: int) -> tuple[int, int]:
     """Their number, and the same with a long one counted as several."""
-    gaps = np.round(jax.vmap(clockwork.schedule.gap)(np.arange(horizon + 1, dtype=np.float32))).astype(int)
+    gaps = np.round(jax.vmap(clockwork.schedule.gap)(jax.numpy.arange(horizon + 1, dtype=float))).astype(int)
     period, lengths = clockwork.starting + 1, [1] * clockwork.starting
     while period <= horizon:
         lengths.append(min(gaps[period], horizon + 1 - period))

@@ -55,7 +55,6 @@ class State(NamedTuple):
     """An episode under way. It holds the true demand, so it is not for the agent's eyes."""
 
     order: Int[Array, " files"]  # The user's index of each file in observations and actions.
-    positions: Int[Array, " files"] | None  # The engine's position of each of them, unless it is the same.
     observation: Observation
     world: World
     phase: Phase
@@ -142,21 +141,20 @@ def _reset(rules: _Rules, key: PRNGKeyArray) -> tuple[Observation, State]:
         phase = system.enter_phase(rules.scenario, world, clock.period)
     facts, empty = facts_of(rules.scenario, world, phase.rates), nothing_cached(world)
     none = world.covered(empty).astype(jnp.int32)
-    positions = None if rules.shuffle else world.in_user_order(jnp.arange(len(world.order), dtype=jnp.int32))
     per_file = world.order, world.available(clock.period), facts.sizes
-    order, available, sizes = (_shown(positions, each) for each in per_file)
-    features = None if facts.features is None else _shown(positions, facts.features.T).T
+    order, available, sizes = (_shown(rules, world, each) for each in per_file)
+    features = None if facts.features is None else _shown(rules, world, facts.features.T).T
     observation = Observation(
         empty, none, none, none, available, sizes, features, facts.capacity, clock.period, world.horizon
     )
-    return observation, State(order, positions, observation, world, phase, clock)
+    return observation, State(order, observation, world, phase, clock)
 
 
 @eqx.filter_jit
 def _step(rules: _Rules, state: State, action: Array) -> Step:
     scenario, world, last, period = rules.scenario, state.world, state.observation, state.clock.period
     length = jnp.minimum(rules.hold, last.periods_left)
-    held, action = (x if rules.shuffle else _taken(x, world.order) for x in (last.cached, action))
+    held, action = (x if rules.shuffle else x[..., world.order] for x in (last.cached, action))
     invalid = actions.meaningless(action).any() & (length > 0)
     with tracing_for(rules.platform):
         cached, overfull = actions.carry_out(action, rules.solver, world, held, period)
@@ -174,15 +172,15 @@ def _step(rules: _Rules, state: State, action: Array) -> Step:
     invalid |= (passed.clock.faults != 0) | (limit is not None and (world.capacity > limit).any())
     info |= {"hits": count(hits), "requests": count(requests), "overfull": overfull & (length > 0), "invalid": invalid}
 
-    available, positions = world.available(period + length), state.positions
+    available = world.available(period + length)
     observed = covered | (available & (scenario.feedback == "full"))
-    seen, observed = (_shown(positions, x) for x in (jnp.where(observed, passed.requests, 0), observed))
+    seen, observed = (_shown(rules, world, x) for x in (jnp.where(observed, passed.requests, 0), observed))
     observation = last._replace(
-        cached=_shown(positions, cached),
+        cached=_shown(rules, world, cached),
         hits=seen,
         total_hits=last.total_hits + seen,
         periods=last.periods + jnp.where(observed, length, 0),
-        available=_shown(positions, available),
+        available=_shown(rules, world, available),
         period=period + length,
         periods_left=last.periods_left - length,
     )
@@ -190,13 +188,9 @@ def _step(rules: _Rules, state: State, action: Array) -> Step:
     return observation, state, jnp.where(invalid, jnp.nan, reward), observation.periods_left == 0, info
 
 
-def _shown(positions: Array | None, values: Array) -> Array:
+def _shown(rules: _Rules, world: World, values: Array) -> Array:
     """The engine always has its own order of files, so that the requests do not depend on `shuffle`."""
-    return values if positions is None else _taken(values, positions)
-
-
-def _taken(values: Array, indices: Array) -> Array:
-    return values.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values if rules.shuffle else world.in_user_order(values)
 
 
 def _by_file(counts: Array) -> Int[Array, " files"]:

@@ -69,8 +69,8 @@ def run(
     policy: Policy,
     measure: Measure,
     key: Array,
-    periods: Array,
-    horizon: Array,
+    periods: Any,
+    horizon: Any,
     recorded: int = 0,
 ) -> Result:
     """`rollout` on checked input. `recorded` is the horizon if each period is to be kept, else 0."""
@@ -115,9 +115,7 @@ def run_from(
 
 
 @eqx.filter_jit
-def _reset(
-    platform: Platform, scenario: Scenario, policy: Policy, measure: Measure, key: Array, horizon: Array
-) -> State:
+def _reset(platform: Platform, scenario: Scenario, policy: Policy, measure: Measure, key: Array, horizon: Any) -> State:
     with tracing_for(platform):
         return loop.begin(loop.set_up(scenario, key, horizon, measure), scenario, policy, measure)
 

@@ -34,7 +34,7 @@ def _standard_1() -> Suite:
         "crossfade": changing(drift=Crossfade(10_000)),
         "rise-and-fade": changing(drift=RiseAndFade(2_000)),
         "daily": changing(arrivals=Daily(25, 0.8, 1440)),
-        "shot-noise": changing(drift=ShotNoise((500, 2_000, 10_000), 2.5)),
+        "shot-noise": changing(drift=ShotNoise(lifetimes=(500, 2_000, 10_000), tail=2.5)),
         "adversarial": (Scenario.from_counts(_round_robin(200, 10, 10_000), capacity=20), 10_000),
     }
     policies: dict[str, tuple[str, ...]] = {
