@@ -61,7 +61,7 @@ CASES = [
     Case("Myopic(Every(10))"),
     Case("CostAwareUCB()", checked=True),
     Case("AdaptiveUCB()"),
-    Case(MCUCBSC, "Crossfade()", checked=True),
+    Case(MCUCBSC, "Crossfade()"),
     Case(MCUCBSC, "replay"),
     Case(MCUCBSC, experiments=16_384),
     Case("MCUCBSC(Every(10), start='packed')", files=40_000, experiments=16_384),

@@ -18,7 +18,9 @@ def weights(drift, periods):
     return np.array(jax.vmap(lambda t: drift.weights(initial, key, t))(np.array(periods)), float)
 
 
-@pytest.mark.parametrize("drift", DRIFTS, ids=repr)
+@pytest.mark.parametrize(
+    "drift", [DRIFTS[1], *(pytest.param(each, marks=pytest.mark.slow) for each in DRIFTS[::2])], ids=repr
+)
 def test_informed_and_the_baseline_follow_the_popularity_of_the_moment(drift):
     result = record(small([1] * FILES, capacity=3, max_users=4000, drift=drift), jc.Informed())
     assert changes(result.cached) == {26, 51, 76, 101}

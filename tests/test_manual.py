@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from support import ROOT, environment
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SLOW = ("training.md", "network.md", "figures.md", "tuning.md", "replay.md", "policies.md")
 NOTEBOOKS = sorted(path.name for path in ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -17,7 +18,9 @@ def code_of(page):
 
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.filterwarnings("ignore:.*(plateau|no better|at its bound)")
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)])
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW)) for page in PAGES if code_of(page)]
+)
 def test_snippets_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "snippets.py").write_text(code_of(page), "utf-8")

@@ -109,6 +109,7 @@ def test_blocks_follow_the_run(monkeypatch):
         assert fitted.steps * fitted.blocks >= 64
 
 
+@pytest.mark.slow
 def test_small_batches_take_a_device_each():
     code = """
 import jax, jaxcache as jc
