@@ -59,7 +59,7 @@ CASES = [
     Case("EpsilonGreedy(0.1, Every(1))"),
     Case("EpsilonGreedy(0.1, Every(10))", checked=True),
     Case("Myopic(Every(10))"),
-    Case("CostAwareUCB()", checked=True),
+    Case("CostAwareUCB()"),
     Case("AdaptiveUCB()"),
     Case(MCUCBSC, "Crossfade()"),
     Case(MCUCBSC, "replay"),

@@ -13,6 +13,7 @@ from jaxcache.sweeps.api import described
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_a_scenario_and_a_log_and_resuming(tmp_path, capsys, monkeypatch):
     pytest.importorskip("pyarrow")
     (tmp_path / "site.csv").write_text("id\n" + "".join(f"page-{k * k % 61 if k % 2 else 0}\n" for k in range(600)))

@@ -48,6 +48,7 @@ def test_they_face_the_requests_of_the_policies(options):
     np.testing.assert_array_equal(requests.drawn(scenario, periods[-1:], 7, 3).files, stream.files)
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_them_if_asked_and_grows(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
     scenario = small(np.array([1, 2, 4, 8, 3, 5] * 2) / 4, capacity=3.5, cost_weight=0.5)

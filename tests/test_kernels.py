@@ -48,6 +48,7 @@ def test_constants_eager_calls_and_gradients():
     assert jax.grad(lambda scale: scale * solve(scale).sum())(2.0) == 2
 
 
+@pytest.mark.slow
 def test_one_run_on_a_large_catalogue_matches_plain_vmap(monkeypatch):
     """XLA shares out the work on arrays of this size among threads."""
 

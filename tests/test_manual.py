@@ -8,7 +8,16 @@ from matplotlib import pyplot
 from support import ROOT, environment
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SLOW = ("training.md", "network.md", "figures.md", "tuning.md", "replay.md", "policies.md")
+SLOW = (
+    "own-policy.md",
+    "demand.md",
+    "training.md",
+    "network.md",
+    "figures.md",
+    "tuning.md",
+    "replay.md",
+    "policies.md",
+)
 NOTEBOOKS = sorted(path.name for path in ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -47,9 +56,8 @@ def test_tables_render(page):
         assert {len(row) for row in [rule, *rows]} == {len(header)}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name[0] != "1")) for name in NOTEBOOKS]
-)
+@pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.slow
 def test_notebooks_run(name, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)

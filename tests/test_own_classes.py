@@ -167,6 +167,7 @@ SIGN = [1]
 TINY = {"files": 12, "capacity": 140, "horizon": 100, "experiments": 4, "baseline": "Greedy()"}
 
 
+@pytest.mark.slow
 def test_an_edit_within_one_process_is_refused_kept_or_redone(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
 

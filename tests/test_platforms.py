@@ -59,6 +59,7 @@ def test_policies_of_many_kinds_share_one_batch(monkeypatch):
     np.testing.assert_allclose(cpu.efficiency, gpu.efficiency, 1e-5)
 
 
+@pytest.mark.slow
 def test_steps_and_tuning(monkeypatch):
     def run():
         state = jc.reset(
@@ -137,6 +138,7 @@ def test_an_unknown_platform(monkeypatch):
         jc.simulate(small(), jc.Myopic())
 
 
+@pytest.mark.slow
 def test_programs_are_freed(monkeypatch):
     """Each number of files compiles two."""
     monkeypatch.setattr(batch, "MOST_PROGRAMS", 2)

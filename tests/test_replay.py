@@ -58,6 +58,7 @@ def test_the_best_fixed_set_is_the_best(rows):
         assert row.efficiency == pytest.approx(best / (sizes @ counts), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_command_line_with_a_warm_up_and_eviction_rules(rows, tmp_path, capsys):
     pytest.importorskip("libcachesim")
     rows = rows.assign(size=np.array(SIZES)[rows.id.astype(int)])

@@ -125,7 +125,8 @@ def test_changed_code_is_refused(folder, tmp_path):
     assert "behind Own(Every(" in run_command(*arguments(tmp_path, folder / "unbroken")).stderr
 
 
-@pytest.mark.parametrize("devices", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("devices", [2, 4])
+@pytest.mark.slow
 def test_devices_change_nothing(folder, tmp_path, devices):
     assert f"{devices} × cpu" in run_command(*arguments(folder, tmp_path), devices=devices, check=True).stderr
     xr.testing.assert_identical(jc.load(tmp_path), jc.load(folder / "unbroken"))

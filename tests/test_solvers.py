@@ -251,6 +251,7 @@ def test_approximate_checks_its_rates(alpha, beta, name):
         jc.Approximate(alpha, beta)
 
 
+@pytest.mark.slow
 def test_skipping_misfits_cures_a_starved_cache():
     scenario = jc.Scenario.zipf(files=104, capacity=133, layout="cyclic")
     stopping, skipping = (

@@ -109,6 +109,7 @@ def test_shot_noise_weights():
     assert stats.kstest((whole > 0).argmax(1) - 0.5, stats.uniform(0, 300).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_load_follows_shot_noise():
     result = run(small(drift=jc.ShotNoise((20, 40), last_birth=PERIODS, step=5), sizes=[1] * FILES, capacity=3))
     users, expected = result.requests.sum(2), np.diff(result.traffic, prepend=0)
@@ -155,6 +156,7 @@ def test_features_follow_their_files():
     assert (jc.simulate(log.scenario(4, 3, features=by_id), ByFeature(), None, 4, record=True).cached == best).all()
 
 
+@pytest.mark.slow
 def test_new_axes(tmp_path):
     settings = {"policy": "Informed()", "horizon": 50, "experiments": 2, "baseline": "Greedy()", "progress": False}
     results = jc.sweep(files=FILES, arrivals="Poisson([5, 40])", plateau=[0, 9], **settings)

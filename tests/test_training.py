@@ -91,6 +91,7 @@ def test_weights_can_be_unconstrained_and_frozen():
     assert constrain(policy, {"net.layers.0.bias": jnp.ones(1)}).net.layers[0].bias == 1
 
 
+@pytest.mark.slow
 def test_training_learns_and_is_scored_elsewhere(tmp_path):
     elsewhere = small(capacity=20)
     tuned = train(scenario=[small(), small(capacity=10)], steps=30, final_experiments=16, score_on=elsewhere)
