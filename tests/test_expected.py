@@ -20,8 +20,9 @@ EXPECTED = {
 ROUNDING = 0.01
 
 
-@pytest.mark.parametrize("experiments", [16, pytest.param(256, marks=pytest.mark.slow)])
-def test_efficiencies(experiments):
+@pytest.mark.slow
+def test_efficiencies():
+    experiments = 256
     results = jc.sweep(layout=["cyclic", "shuffled"], experiments=experiments, baseline="Greedy()", progress=False)
     assert set(results.policy.values) == set(EXPECTED)
     for policy, rows in EXPECTED.items():

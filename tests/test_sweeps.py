@@ -129,6 +129,7 @@ def test_summary(tmp_path):
     ],
     ids=lambda axis: next(iter(axis)),
 )
+@pytest.mark.slow
 def test_any_setting_is_an_axis(axis):
     results = sweep(**{"skew": 1, "capacity": 8, "experiments": 8} | axis)
     first, second = results.efficiency.transpose(*axis, ...).values

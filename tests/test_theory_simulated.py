@@ -38,6 +38,7 @@ def ending_with(*last):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_simulated_means_stay_under_each_bound(policy, theorem):
     for scenario in [four_files(), *map(random_scenario, range(5))]:
         bounds = theory.Bounds(scenario, policy)
