@@ -80,7 +80,7 @@ def test_properties(policy, sizes, popularity, capacity, max_users, cost_weight,
 
 @pytest.mark.parametrize(
     "policy",
-    [pytest.param(policy, marks=[pytest.mark.slow] * bool(place % 3)) for place, policy in enumerate(POLICIES)],
+    [pytest.param(policy, marks=[pytest.mark.slow] * bool(place % 7)) for place, policy in enumerate(POLICIES)],
     ids=lambda policy: type(policy).__name__,
 )
 def test_steps_match_a_batch_and_misses_are_hidden(policy):

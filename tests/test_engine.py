@@ -99,6 +99,7 @@ def test_seeds_and_experiments_differ():
     assert len(np.unique(requests, axis=0)) == 3 * EXPERIMENTS
 
 
+@pytest.mark.slow
 def test_x64_changes_no_draw(request):
     narrow = record(small(layout="shuffled"), jc.Myopic(jc.Every(3)))
     request.getfixturevalue("x64")

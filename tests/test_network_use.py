@@ -136,6 +136,7 @@ def table():
     return pd.DataFrame(rows | {"pop": np.array(["2", "10", "east"])[regions]}), counts
 
 
+@pytest.mark.slow
 def test_a_log_is_replayed_by_region(tmp_path):
     rows, counts = table()
     rows.to_csv(tmp_path / "log.csv", index=False)

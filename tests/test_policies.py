@@ -58,6 +58,7 @@ def test_cost_aware_is_blind_to_the_unit_of_size():
     np.testing.assert_array_equal(record(scaled, OURS).cached, record(small(), OURS).cached)
 
 
+@pytest.mark.slow
 def test_cost_aware_beats_the_papers_policies():
     rivals = ["MCUCBSC(Every(10))", "EpsilonGreedy(0.1, Every(10))"]
     grid = {"skew": [0.56, 1.5], "mean_users": [2, 25], "cost_weight": [0, 3]}
@@ -112,6 +113,7 @@ def test_the_discount_is_per_period():
     np.testing.assert_array_equal(after, [[6, 1], [5, 2]])
 
 
+@pytest.mark.slow
 def test_forgetting_wins_under_drift_and_costs_without():
     policy, drift = "CostAwareUCB(discount=[1, 0.995])", ["Reshuffle(500)", "Reshuffle(10000)"]
     shared = {"files": 40, "sizes": [1], "capacity": 4, "skew": 1, "horizon": 4000, "baseline": "Greedy()"}

@@ -71,6 +71,7 @@ def started(arguments, **options):
             process.kill()
 
 
+@pytest.mark.slow
 def test_interrupt_kill_and_a_second_run(folder, tmp_path, capsys):
     flags = arguments(folder, tmp_path)
     with started(command(*flags)) as process:
@@ -120,6 +121,7 @@ def test_a_disk_that_fills_at_any_write(tmp_path, monkeypatch, capsys, writes):
     assert not list(tmp_path.rglob("*.partial"))
 
 
+@pytest.mark.slow
 def test_changed_code_is_refused(folder, tmp_path):
     (tmp_path / "own.py").write_text(POLICY.replace("1 / (", "2 / ("))
     assert "behind Own(Every(" in run_command(*arguments(tmp_path, folder / "unbroken")).stderr
@@ -132,6 +134,7 @@ def test_devices_change_nothing(folder, tmp_path, devices):
     xr.testing.assert_identical(jc.load(tmp_path), jc.load(folder / "unbroken"))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(folder, tmp_path):
     distributed = pytest.importorskip("distributed")
     (tmp_path / "own.py").write_text(POLICY)

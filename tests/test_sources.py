@@ -86,6 +86,7 @@ def test_the_plateau():
     np.testing.assert_allclose(jc.Scenario.zipf(30, skew=0.9, plateau=5).popularity, weights / weights.sum(), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_drift():
     requests = run(small(drift=Rotate())).requests
     for step in range(3):
@@ -126,6 +127,7 @@ def test_counts_are_kept_exactly():
     np.testing.assert_allclose(result.reward[:, -1], (result.cached * counts).sum(1) @ SIZES)
 
 
+@pytest.mark.slow
 def test_rates_are_drawn_afresh():
     rates = np.random.default_rng(0).choice([0, 0.2, 3], (PERIODS // 4, FILES))
     rates[2] = 0
@@ -147,6 +149,7 @@ class ByFeature(jc.FixedRandom):
         return facts.features[:, 1]
 
 
+@pytest.mark.slow
 def test_features_follow_their_files():
     features = np.stack([np.zeros(FILES), np.arange(FILES) * 5 % FILES], axis=1)
     best = features[:, 1] >= FILES - 3

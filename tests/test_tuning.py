@@ -99,6 +99,7 @@ def dial(start, **options):
 
 @pytest.mark.filterwarnings("ignore:.*plateau")
 @pytest.mark.parametrize(("start", "survey"), [(2, True), (0.2, False)])
+@pytest.mark.slow
 def test_the_search_ends_near_a_grids_best(start, survey):
     tuned = dial(Dial(start), survey=survey)
     policies = [tuned.policy, *map(Dial, np.geomspace(0.01, 5, 14))]
