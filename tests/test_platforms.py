@@ -1,5 +1,7 @@
 """The accelerator's straight-line program, run on whatever device there is, makes the CPU program's decisions."""
 
+import functools
+import gc
 import subprocess
 import sys
 
@@ -138,12 +140,17 @@ def test_an_unknown_platform(monkeypatch):
         jc.simulate(small(), jc.Myopic())
 
 
-@pytest.mark.slow
-def test_programs_are_freed(monkeypatch):
+def test_programs_are_freed_and_the_users_own_are_kept(monkeypatch):
     """Each number of files compiles two."""
-    monkeypatch.setattr(batch, "MOST_PROGRAMS", 2)
-    alive = []
+    monkeypatch.setattr(batch, "_program", functools.lru_cache(2)(batch._program.__wrapped__))
+    traces, alive = [], []
+    own = jax.jit(lambda x: traces.append(x) or x)
     for files in (2, 3, 4):
+        own(1.0)
         jc.simulate(jc.Scenario.zipf(files, 9), jc.Informed(), 2, 1, baseline=GREEDY)
-        alive.append(len(jax.devices()[0].client.live_executables()))
-    assert alive[2] <= alive[1]
+        gc.collect()
+        alive.append(
+            sum("on_lanes" in each.hlo_modules()[0].name for each in jax.devices()[0].client.live_executables())
+        )
+    assert alive[2] <= alive[0] and alive[0] >= 2
+    assert len(traces) == 1

@@ -4,7 +4,8 @@ A batch is lanes × settings. A lane is one experiment in one scenario, and a se
 share a schedule, each lane's requests are drawn once for all of them.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,7 +27,6 @@ from jaxcache.running.rollout import run_from
 from jaxcache.running.stacking import TIMING, as_leaves, axes, batch_key, stack
 
 MOST_PROGRAMS = 32  # Each holds hundreds of memory maps, and XLA crashes once the process has used its maps up.
-_traced: list[Callable] = []  # An entry for each program since they were last freed.
 
 
 class Job(NamedTuple):
@@ -84,9 +84,6 @@ def launch(batch: Stacked) -> tuple[Result, Array]:
 
 def run_batch(batch: Batch, devices: Sequence[Any] = ()) -> Result:
     """Results as NumPy arrays of [lanes, settings, ...]. By default every local device takes a share."""
-    if len(_traced) >= MOST_PROGRAMS:
-        _traced.clear()
-        jax.clear_caches()
     devices, lanes, policies = devices or jax.local_devices(), len(batch.scenarios), batch.policies
     with jax.default_device(devices[0]):
         outcome = launch(stacked(batch, devices))
@@ -115,20 +112,31 @@ def _run_settings(lane: tuple, settings: Any, shared: tuple, *others: Any) -> tu
     return jax.vmap(run, (axes(arrays, shared, 0, None),))(arrays)
 
 
-@eqx.filter_jit
 def _on_lanes(function: Callable, devices: tuple, lanes: Any, platform: Platform, common: tuple) -> Any:
     """`function(lane, *common)` for each lane, with the lanes dealt out to the devices."""
-    _traced.append(function)
     arrays, static = eqx.partition((lanes, common), eqx.is_array)
+    leaves, structure = jax.tree.flatten(static)
+    return _program(function, devices, platform, structure, tuple(leaves), batch_key(arrays, ()))(*arrays)
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def _program(
+    function: Callable, devices: tuple, platform: Platform, structure: Any, leaves: tuple, shapes: Hashable
+) -> Callable:
+    """A jitted function for just these `shapes`, since JAX frees a program only together with its function."""
 
     def one_lane(*arrays: Any) -> Any:
-        lane, common = eqx.combine(arrays, static)
+        lane, common = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
         return function(lane, *common)
 
-    all_lanes = jax.vmap(one_lane, (axes(arrays[0], TIMING, 0, None), None))
-    if len(devices) > 1:
-        split, whole, mesh = PartitionSpec("lanes"), PartitionSpec(), Mesh(np.array(devices), "lanes")
-        specs = (axes(arrays[0], TIMING, split, whole), whole)
-        all_lanes = jax.shard_map(all_lanes, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    with tracing_for(platform):
-        return all_lanes(*arrays)
+    @jax.jit
+    def on_lanes(lanes: Any, common: tuple) -> Any:
+        all_lanes = jax.vmap(one_lane, (axes(lanes, TIMING, 0, None), None))
+        if len(devices) > 1:
+            split, whole, mesh = PartitionSpec("lanes"), PartitionSpec(), Mesh(np.array(devices), "lanes")
+            specs = (axes(lanes, TIMING, split, whole), whole)
+            all_lanes = jax.shard_map(all_lanes, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        with tracing_for(platform):
+            return all_lanes(lanes, common)
+
+    return on_lanes

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcache.core.schedules import Schedule
 from jaxcache.demand.source import Demand
+from jaxcache.parts.opaque import is_key
 from jaxcache.store.digests import digest
 
 T = TypeVar("T")
@@ -39,7 +40,7 @@ def stack(parts: Sequence[Any], shared: tuple[type, ...]) -> tuple[Any, np.ndarr
     """The parts as one pytree, with an array that keeps their number even if they have no leaves."""
 
     def together(first: Any, *others: Any) -> Any:
-        if isinstance(first, jax.Array) and jax.dtypes.issubdtype(first.dtype, jax.dtypes.prng_key):
+        if is_key(first):
             return jax.numpy.stack([first, *others])
         return np.stack([first, *others]) if eqx.is_array(first) else first
 
