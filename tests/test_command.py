@@ -68,22 +68,27 @@ def test_output_that_has_no_greek(monkeypatch):
 
 CACHED = """
 import pathlib, sys, jax, numpy
+from jaxcache.cli import main, plot
 from jaxcache.running import compilation_cache
 compilation_cache.MAX_BYTES = 30_000
-compilation_cache.enable()
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 folder = pathlib.Path(sys.argv[1])
 def run(power):
     jax.clear_caches()
     assert jax.jit(lambda x: x**power)(numpy.ones(())).item() == 1
     return list(folder.glob("*-cache"))
 
-(entry,) = run(2)
-entry.write_bytes(b"damaged")
-assert run(2) == [entry] and entry.read_bytes() != b"damaged"
-next(folder.glob("*-atime")).unlink()  # As the first release left its entries.
-sizes = [sum(entry.stat().st_size for entry in run(power)) for power in range(3, 30)]
-assert 15_000 < sizes[-1] and max(sizes) <= 30_000 and len(run(2)) < 26, sizes
+def as_a_command(flags):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    (entry,) = run(2)
+    entry.write_bytes(b"damaged")
+    assert run(2) == [entry] and entry.read_bytes() != b"damaged"
+    next(folder.glob("*-atime")).unlink()  # As the first release left its entries.
+    sizes = [sum(entry.stat().st_size for entry in run(power)) for power in range(3, 30)]
+    assert 15_000 < sizes[-1] and max(sizes) <= 30_000 and len(run(2)) < 26, sizes
+    print("done")
+
+plot.Plot.run = as_a_command
+main(["plot", "."])
 """
 
 
@@ -91,7 +96,7 @@ def test_the_compilation_cache_mends_itself_and_has_a_limit(tmp_path):
     variables = {name: value for name, value in environment().items() if name != "JAX_COMPILATION_CACHE_DIR"}
     arguments = [sys.executable, "-c", CACHED, tmp_path / "jaxcache"]
     done = subprocess.run(arguments, env=variables | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.stdout == "done\n", done.stderr
     assert "Warning" not in done.stderr
 
 

@@ -54,10 +54,10 @@ def _run(command: str, arguments: list[str]) -> None:
     flags = getattr(importlib.import_module(f"jaxcache.cli.{command}"), command.title())
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone)
     parsed = tyro.cli(flags, args=arguments, prog=f"jaxcache {command}", config=config)
-    devices.prepare()
     with interrupts.raised(), warnings.catch_warnings():
         say_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
+        devices.prepare()  # Only now, since the compilation cache listens for warnings too.
         parsed.run()
 
 
