@@ -14,6 +14,7 @@ def draw(key: Array, mean: Array) -> Array:
     return quantile(rng.unit_interval(rng.words(key, 0, 0)), mean)
 
 
+@jax.jit  # So that it is traced once.
 def quantile(share: Array, mean: Array) -> Array:
     """The least count whose distribution function is above `share`, which is a multiple of 2⁻²⁴."""
     small = jnp.minimum(mean, _SERIES_FROM)

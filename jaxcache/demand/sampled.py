@@ -10,7 +10,7 @@ from jax import Array
 from jaxcache.backend import loops, platform, rng
 from jaxcache.backend.kernels import add_at, kernel
 from jaxcache.backend.rng import Stream
-from jaxcache.backend.sums import count, stable_sum
+from jaxcache.backend.sums import count, reduce_each, stable_sum
 from jaxcache.demand import alias
 from jaxcache.demand.arrivals import Arrivals
 from jaxcache.demand.drift import Moving
@@ -85,11 +85,9 @@ class Arriving(Sampled, spellable=False):
 
         def add_block(offsets: Array, valid: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             means = jnp.where(valid, self._means(period + offsets), 0)
-            drawn = jnp.where(valid, jax.vmap(draw)(period + offsets, means * phase.load), 0)
-            # A NaN makes the run faulty. So does a sum that is about to wrap.
-            sound = ((means >= 0) & (drawn >= 0) & (drawn % 1 == 0)).all()
-            sound &= totals[0] + drawn.sum(dtype=float) < 2.0**31
-            return totals[0] + count(drawn), totals[1] + jnp.where(sound, stable_sum(means / self.mean), jnp.nan)
+            drawn = _count_drawn(jnp.where(valid, jax.vmap(draw)(period + offsets, means * phase.load), 0))
+            sound = (means >= 0).all() & (drawn >= 0) & (totals[0] + drawn >= 0)  # Else a NaN makes the run faulty.
+            return totals[0] + drawn, totals[1] + jnp.where(sound, stable_sum(means / self.mean), jnp.nan)
 
         block = platform.current().period_block if platform.current().straight else _USERS_BLOCK
         return loops.over_portion(length, block, add_block, (jnp.int32(0), jnp.zeros(())))
@@ -105,6 +103,15 @@ class Arriving(Sampled, spellable=False):
 
     def __repr__(self) -> str:
         return ", ".join(filter(None, [super().__repr__(), repr(self.arrivals)]))
+
+
+@kernel
+def _count_drawn(users: Array) -> Array:
+    """Their sum, or −1 if one is no count or the sum may wrap. Outside a kernel, XLA would draw them for each use."""
+    most = 2**31 - 2**21
+    whole = jnp.where((users >= 0) & (users % 1 == 0), jnp.minimum(users, most), most).astype(jnp.int32)
+    total, coarse = (reduce_each(add=each)[0] for each in (whole, whole >> 11))  # A block has at most 2¹⁰ periods.
+    return jnp.where(coarse < most >> 11, total, -1)
 
 
 @kernel
