@@ -28,7 +28,8 @@ _SAMPLES = 32
 def for_setup(scenarios: Sequence[Scenario]) -> Platform:
     """The platform, with what does not depend on a policy."""
     base, capacities = platform.default(), [each.units.of_capacity(each.capacity) for each in scenarios]
-    if not base.straight or checks.traced(capacities):
+    # Otherwise one program has tables of every width, so that it serves any capacity. Under drift each policy's has.
+    if not (base.straight or scenarios[0].demand.drifts) or checks.traced(capacities):
         return base
     widths = (knapsack.table_width(scenarios[0].files, each) for each in np.unique(capacities))
     return base._replace(table_width=max(widths))

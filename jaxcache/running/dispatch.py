@@ -13,12 +13,16 @@ from jaxcache.core.results import Result
 from jaxcache.running import batch
 from jaxcache.running.tiles import Grid, Tile, cut, in_turn, local_limits
 
+_AT_ONCE = 4  # Tiles under way on a CPU's cores.
+
 
 def results(grid: Grid, tiles: list[Tile]) -> Iterator[tuple[Tile, Result]]:
     """Each tile with its result, as they finish."""
-    side_by_side = jax.local_device_count() > 1
-    yield from _on_free_devices(grid, [tile for tile in tiles if tile.alone and side_by_side])
-    yield from ((tile, batch.run_batch(grid.batch(tile))) for tile in tiles if not (tile.alone and side_by_side))
+    devices = jax.local_devices()
+    yield from _side_by_side(grid, [tile for tile in tiles if tile.alone], [[device] for device in devices])
+    # Compiling leaves most cores idle, so on a CPU other tiles compile or run meanwhile.
+    at_once = min(len(devices), _AT_ONCE) if devices[0].platform == "cpu" else 1
+    yield from _side_by_side(grid, [tile for tile in tiles if not tile.alone], [devices] * at_once)
 
 
 def gathered(grid: Grid, on_runs: Callable[[int], object], shape: tuple[int, int] | None = None) -> Result:
@@ -36,21 +40,25 @@ def gathered(grid: Grid, on_runs: Callable[[int], object], shape: tuple[int, int
     return whole
 
 
-def _on_free_devices(grid: Grid, tiles: list[Tile]) -> Iterator[tuple[Tile, Result]]:
-    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in jax.local_devices():
-        free.put(device)
+def _side_by_side(grid: Grid, tiles: list[Tile], places: list[list[Any]]) -> Iterator[tuple[Tile, Result]]:
+    """Each place is some devices, and has one tile at a time."""
+    if min(len(tiles), len(places)) <= 1:
+        yield from ((tile, batch.run_batch(grid.batch(tile), places[0])) for tile in tiles)
+        return
+    free: queue.SimpleQueue[list[Any]] = queue.SimpleQueue()
+    for place in places:
+        free.put(place)
     x64 = jax.numpy.result_type(float) == np.float64  # It may be set for this thread alone.
 
     def run(tile: Tile) -> tuple[Tile, Result]:
-        device = free.get()
+        place = free.get()
         try:
             with enable_x64(x64):
-                return tile, batch.run_batch(grid.batch(tile), [device])
+                return tile, batch.run_batch(grid.batch(tile), place)
         finally:
-            free.put(device)
+            free.put(place)
 
-    pool = ThreadPoolExecutor(jax.local_device_count())
+    pool = ThreadPoolExecutor(len(places))
     try:
         yield from (future.result() for future in as_completed(pool.submit(run, tile) for tile in tiles))
     finally:
