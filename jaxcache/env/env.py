@@ -20,7 +20,6 @@ from jaxcache.core.world import World, facts_of, make_world
 from jaxcache.demand.source import Phase
 from jaxcache.env import actions, holding
 from jaxcache.errors import InputError
-from jaxcache.policies.paper import Myopic
 from jaxcache.running import blocks
 from jaxcache.running.stacking import as_leaves
 from jaxcache.running.validation import check_key, check_scenario
@@ -59,6 +58,8 @@ class State(NamedTuple):
     world: World
     phase: Phase
     clock: Clock
+    held: Bool[Array, "*caches files"]  # By position,
+    positions: Int[Array, " files"] | None  # and each file's position, unless they are shown in that order.
 
 
 Step = tuple[Observation, State, Scalar, Scalar, dict[str, Scalar]]
@@ -100,8 +101,7 @@ class Env:
         if not isinstance(solver, Solver):
             raise InputError(f"solver is {solver!r:.60}. Give one such as SkipMisfits().")
         check_capacity(solver, scenario.files, scenario.units.of_capacity(scenario.capacity).max())
-        # A step is an epoch of any policy that switches as often.
-        platform = blocks.fitted([scenario], [Myopic(Every(self.hold))], self.horizon, 1)._replace(blocks=1)
+        platform = blocks.for_schedules([scenario], [Every(self.hold)], self.horizon, 1)._replace(blocks=1)
         at_once = holding.passes_at_once(scenario, self.hold, platform)
         lengths = np.int32(self.horizon), np.int32(self.hold)
         self._rules = as_leaves(_Rules(scenario, solver, *lengths, bool(shuffle), at_once, platform))
@@ -141,20 +141,21 @@ def _reset(rules: _Rules, key: PRNGKeyArray) -> tuple[Observation, State]:
         phase = system.enter_phase(rules.scenario, world, clock.period)
     facts, empty = facts_of(rules.scenario, world, phase.rates), nothing_cached(world)
     none = world.covered(empty).astype(jnp.int32)
+    positions = None if rules.shuffle else world.in_user_order(jnp.arange(facts.files, dtype=jnp.int32))
     per_file = world.order, world.available(clock.period), facts.sizes
-    order, available, sizes = (_shown(rules, world, each) for each in per_file)
-    features = None if facts.features is None else _shown(rules, world, facts.features.T).T
+    order, available, sizes = (_reordered(each, positions) for each in per_file)
+    features = None if facts.features is None else _reordered(facts.features.T, positions).T
     observation = Observation(
         empty, none, none, none, available, sizes, features, facts.capacity, clock.period, world.horizon
     )
-    return observation, State(order, observation, world, phase, clock)
+    return observation, State(order, observation, world, phase, clock, empty, positions)
 
 
 @eqx.filter_jit
 def _step(rules: _Rules, state: State, action: Array) -> Step:
     scenario, world, last, period = rules.scenario, state.world, state.observation, state.clock.period
     length = jnp.minimum(rules.hold, last.periods_left)
-    held, action = (x if rules.shuffle else x[..., world.order] for x in (last.cached, action))
+    held, action = state.held, _reordered(action, None if rules.shuffle else world.order)
     invalid = actions.meaningless(action).any() & (length > 0)
     with tracing_for(rules.platform):
         cached, overfull = actions.carry_out(action, rules.solver, world, held, period)
@@ -172,25 +173,30 @@ def _step(rules: _Rules, state: State, action: Array) -> Step:
     invalid |= (passed.clock.faults != 0) | (limit is not None and (world.capacity > limit).any())
     info |= {"hits": count(hits), "requests": count(requests), "overfull": overfull & (length > 0), "invalid": invalid}
 
-    available = world.available(period + length)
-    observed = covered | (available & (scenario.feedback == "full"))
-    seen, observed = (_shown(rules, world, x) for x in (jnp.where(observed, passed.requests, 0), observed))
+    shown = _reordered(cached, state.positions)
+    available = (
+        last.available if world.births is None else _reordered(world.available(period + length), state.positions)
+    )
+    observed = world.covered(shown) | (available & (scenario.feedback == "full"))
+    seen = jnp.where(observed, _reordered(passed.requests, state.positions), 0)
     observation = last._replace(
-        cached=_shown(rules, world, cached),
+        cached=shown,
         hits=seen,
         total_hits=last.total_hits + seen,
         periods=last.periods + jnp.where(observed, length, 0),
-        available=_shown(rules, world, available),
+        available=available,
         period=period + length,
         periods_left=last.periods_left - length,
     )
-    state = state._replace(observation=observation, phase=passed.phase, clock=passed.clock)
+    state = state._replace(observation=observation, phase=passed.phase, clock=passed.clock, held=cached)
     return observation, state, jnp.where(invalid, jnp.nan, reward), observation.periods_left == 0, info
 
 
-def _shown(rules: _Rules, world: World, values: Array) -> Array:
+def _reordered(values: Array, order: Int[Array, " files"] | None) -> Array:
     """The engine always has its own order of files, so that the requests do not depend on `shuffle`."""
-    return values if rules.shuffle else world.in_user_order(values)
+    if order is None:
+        return values
+    return values.at[..., order].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _by_file(counts: Array) -> Int[Array, " files"]:

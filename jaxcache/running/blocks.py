@@ -36,6 +36,12 @@ def for_setup(scenarios: Sequence[Scenario]) -> Platform:
 
 
 def fitted(scenarios: Sequence[Scenario], policies: Sequence[Policy], horizon: int, spans: int) -> Platform:
+    sized = for_schedules(scenarios, [policy.schedule for policy in policies], horizon, spans)
+    unrolled = sized.straight and type(policies[0].solver) is Greedy  # Others take long to compile, and gain little.
+    return sized._replace(unroll=_UNROLL) if unrolled else sized
+
+
+def for_schedules(scenarios: Sequence[Scenario], schedules: Sequence[Schedule], horizon: int, spans: int) -> Platform:
     """Sizes are rounded coarsely, so that few values compile anew. Whatever is traced is taken to be the paper's."""
     if not (base := for_setup(scenarios)).straight:
         return base
@@ -44,19 +50,18 @@ def fitted(scenarios: Sequence[Scenario], policies: Sequence[Policy], horizon: i
         known = not checks.traced(demand, busiest)
         span = min(horizon / spans, int(demand.next_change(jax.numpy.int32(1))) - 1 if known else horizon)
         rate = float(demand.stream_rate(max(busiest))) if known else 25
-    schedules = {id(each) if checks.traced(each) else batch_key(each): each for each in (p.schedule for p in policies)}
-    periods = min(horizon / max(epochs(schedule, horizon) for schedule in schedules.values()), span)
+    distinct = {id(each) if checks.traced(each) else batch_key(each): each for each in schedules}
+    periods = min(horizon / max(epochs(schedule, horizon) for schedule in distinct.values()), span)
     period_block = _power_of_two(periods, 1, _MOST_PERIODS)
     # Enough for the most uniform users that can come, or for five standard deviations more than usual.
     request_block = _power_of_two(rate * min(2 * periods, periods + 3 * math.sqrt(periods)), 32, MOST_REQUESTS)
-    needed = span * max(1 / periods, 1 / period_block, 1.1 * rate / request_block) + 1
+    needed = 0.999 * span * max(1 / periods, 1 / period_block, 1.1 * rate / request_block)
     steps = _UNROLL * math.ceil(needed / math.ceil(needed / _MOST_STEPS) / _UNROLL)
     return base._replace(
         period_block=period_block,
         request_block=request_block,
         steps=steps,
         blocks=math.ceil(_STEPS_PER_WAIT / steps),
-        unroll=_UNROLL if type(policies[0].solver) is Greedy else 1,  # Others take long to compile, and gain little.
     )
 
 
