@@ -222,8 +222,9 @@ class PerFile(jc.Myopic):
         (small(drift=jc.ShotNoise(50, last_birth=100)), jc.Myopic(), "no new file comes"),
         (jc.Scenario([1] * 10, [1] * 10, "4%"), jc.Myopic(), "Nothing fits in a capacity of 0"),
         (small(), PerFile(bonus=np.ones(FILES)), r"PerFile.bonus has an entry for each.*features"),
+        (jc.Scenario.from_counts(np.ones((1000, 5)), catalogue="seen"), jc.FixedRandom(), "so it caches nothing"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_doubtful_runs_are_mentioned(scenario, policy, message):
     with pytest.warns(UserWarning, match=message):

@@ -17,6 +17,7 @@ from jaxcache.core.baseline import Measure
 from jaxcache.core.facts import PRIVATE
 from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
+from jaxcache.core.schedules import Every
 from jaxcache.core.starts import Prior
 from jaxcache.core.world import facts_of, make_world
 from jaxcache.errors import InputError, unknown
@@ -40,6 +41,7 @@ def check_run(scenario: Any, policy: Any, horizon: Any, baseline: Any, bad_below
     _check_policy(policy, scenario.files)
     measure = Measure(_baseline(baseline, scenario), _bad_below(bad_below, scenario))
     check_pair(scenario, policy, measure)
+    _warn_of_one_choice(scenario, policy, horizon)
     return horizon, measure
 
 
@@ -113,6 +115,17 @@ def _first_decision(scenario: Scenario, policy: Policy) -> Agent:
     world = make_world(scenario, jax.random.key(0), 1)
     facts = facts_of(scenario, world, world.covered(nothing_cached(world)).astype(float))
     return act(policy, facts, world, make_agent(policy, facts, world), jnp.int32(1))
+
+
+def _warn_of_one_choice(scenario: Scenario, policy: Policy, horizon: int) -> None:
+    schedule = policy.schedule
+    once = isinstance(schedule, Every) and not checks.traced(schedule) and schedule.periods >= horizon
+    if once and scenario.demand.first_requests is not None and "demand" not in policy.told:
+        warnings.warn(
+            f'{policy!r:.80} chooses only in period 1, when the catalogue "seen" is empty, so it caches nothing. '
+            'Use the catalogue "known", or a policy that switches.',
+            stacklevel=1,
+        )
 
 
 def _warn_of_file_arrays(policy: Policy, files: int) -> None:
