@@ -18,6 +18,7 @@ from jaxcache.cli import main
 from jaxcache.parts.parameters import CLASSES, spell
 from jaxcache.store import user_code
 from jaxcache.sweeps.api import described
+from jaxcache.sweeps.estimate import dry_run
 from jaxcache.sweeps.stamps import OPAQUE, Stamps
 from jaxcache.sweeps.table import Chunk, Table
 
@@ -180,6 +181,8 @@ def test_an_edit_within_one_process_is_refused_kept_or_redone(tmp_path, monkeypa
     monkeypatch.setitem(globals(), "SIGN", [-1])
     with pytest.raises(jc.InputError, match=r"behind Global.*have changed.*--if-changed redo"):
         cost()
+    told = dry_run(described(None, TINY | {"policy": Global()}), tmp_path)
+    assert "0 are stored" in told and "4 more runs there are of other code" in told
     new = cost(if_changed="redo")
     assert (new != old).all()
     assert (tmp_path / "set-aside" / "1" / "chunks" / chunk.name).read_bytes() == stored

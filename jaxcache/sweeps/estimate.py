@@ -8,9 +8,10 @@ from tqdm.auto import tqdm
 
 from jaxcache.running import batch, devices, tiles
 from jaxcache.running.validation import checkpoint_periods
-from jaxcache.sweeps import chunks, folder
+from jaxcache.sweeps import folder, reuse
 from jaxcache.sweeps.config import as_list
 from jaxcache.sweeps.description import Sweep
+from jaxcache.sweeps.stamps import Stamps
 from jaxcache.sweeps.table import CURVES, Table
 
 _PROBES = 10
@@ -19,7 +20,8 @@ _PROBES = 10
 def dry_run(sweep: Sweep, out: Path) -> str:
     sweep = folder.continued(out, sweep)
     config, table = sweep.config, Table(sweep.config)
-    for each in chunks.read_all(out, table, {}):
+    found = reuse.survey(out, table, Stamps(sweep, table))
+    for each in found.sound + found.doubtful:
         table.add(each.chunk)
     grid, limits = sweep.grid, tiles.local_limits()
     groups = tiles.cut(grid, limits, ~table.done)
@@ -31,6 +33,8 @@ def dry_run(sweep: Sweep, out: Path) -> str:
         f"of which {table.stored.sum():,} are stored in {out}",
         f"Device: {devices.describe()}",
     ]
+    if stale := sum(len(each.chunk.points) * len(each.chunk.policies) for each in found.changed):
+        lines.append(f"{stale:,} more runs there are of other code, and do not count. See --if-changed.")
     if groups:
         probed = groups[:: -(-len(groups) // _PROBES)]
         seconds = len(groups) * np.mean([len(group) * _seconds(grid.batch(group[0])) for group in probed])
