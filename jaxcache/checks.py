@@ -22,6 +22,10 @@ _BYTES = {"": 1, "b": 1} | {
 }
 
 
+class Unset(int):
+    """A default that can be told from the same number, given."""
+
+
 def traced(*values: Any) -> bool:
     """Whether any value is known only inside `jit` or `vmap`, where it cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

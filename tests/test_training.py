@@ -161,7 +161,8 @@ def test_features_are_read_and_must_match():
     (start,), _ = prepared([START], [small(features=np.ones((FILES, 2)))], (), (), "difference")
     assert start.weights.shape == (3, 11)
     assert scores(start, features) == scores(START, features)
-    assert (len(set(scores(START, features))), len(set(scores(START.with_features(0), features)))) == (3, 1)
+    assert len(set(scores(START, features))) == 3
+    assert len(set(scores(jc.Neural(hidden=START.hidden, features=0), features))) == 1
     with pytest.raises(jc.InputError, match="reads 2 features of each file, and the scenario has 0"):
         scores(start, None)
 

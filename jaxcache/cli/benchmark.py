@@ -1,7 +1,6 @@
 """`jaxcache benchmark`."""
 
 import dataclasses
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,10 +14,9 @@ from jaxcache.logs.periods import default_period
 from jaxcache.plots.style import file_name
 from jaxcache.suite import report
 from jaxcache.suite.suites import SUITES, Suite
-from jaxcache.sweeps import cluster, folder
 from jaxcache.sweeps.description import Sweep, describe
 from jaxcache.sweeps.reuse import IfChanged
-from jaxcache.sweeps.run import run
+from jaxcache.sweeps.run import run_each
 
 
 @dataclasses.dataclass
@@ -58,15 +56,11 @@ class Benchmark:
         suite, out = SUITES[self.suite](), self.out or Path("results") / self.suite
         cases = self._cases(suite)
         sweeps = self._sweeps(suite, cases)
-        places = {(feedback, name): out / feedback / file_name(name) for feedback, name in sweeps}
-        for key, sweep in sweeps.items():  # Refuse now, not after ten minutes.
-            folder.continued(places[key], sweep)
+        places = {out / feedback / file_name(name): (feedback, name) for feedback, name in sweeps}
         results: dict[str, dict[str, Any]] = {}
-        with cluster.connect(self.scheduler) as client:
-            for number, ((feedback, name), sweep) in enumerate(sweeps.items(), 1):
-                print(f"\nSweep {number} of {len(sweeps)}: {places[feedback, name]}", file=sys.stderr)
-                found = run(sweep, places[feedback, name], client, if_changed=self.if_changed)
-                results.setdefault(feedback, {})[name] = found
+        for place, found in run_each({at: sweeps[key] for at, key in places.items()}, self.scheduler, self.if_changed):
+            feedback, name = places[place]
+            results.setdefault(feedback, {})[name] = found
         text = report.write(f"The suite {self.suite}", {kind: report.gaps(each) for kind, each in results.items()}, out)
         print(f"\n{text}\nWrote {out / report.REPORT}, and the same as CSV, LaTeX and a figure.")
 

@@ -1,7 +1,6 @@
 """`jaxcache paper`."""
 
 import dataclasses
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -14,11 +13,10 @@ from jaxcache.paper import grids, report
 from jaxcache.paper.bounds import bounds_figure
 from jaxcache.plots import style
 from jaxcache.running.simulate import MAX_EXPERIMENTS
-from jaxcache.sweeps import cluster, folder
 from jaxcache.sweeps.description import describe
 from jaxcache.sweeps.report import write_report
 from jaxcache.sweeps.reuse import IfChanged
-from jaxcache.sweeps.run import run
+from jaxcache.sweeps.run import run_each
 
 
 @dataclasses.dataclass
@@ -55,12 +53,8 @@ class Paper:
             for layout in self.layout or grids.LAYOUTS
             for name in grids.NAMES
         }
-        for place, sweep in sweeps.items():  # Refuse now, not after an hour.
-            folder.continued(place, sweep)
-        with cluster.connect(self.scheduler) as client:
-            for number, (place, sweep) in enumerate(sweeps.items(), 1):
-                print(f"\nSweep {number} of {len(sweeps)}: {place}", file=sys.stderr)
-                write_report(run(sweep, place, client, if_changed=self.if_changed), place, plots=False)
+        for place, found in run_each(sweeps, self.scheduler, self.if_changed):
+            write_report(found, place, plots=False)
         results = report.stored(out)
         report.draw(results, out)
         style.save(bounds_figure(min(experiments, 500), 50_000, self.seed), out / "bounds")

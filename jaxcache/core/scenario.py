@@ -25,12 +25,7 @@ PAPER_SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
 LAYOUTS = ("given", "cyclic", "shuffled")
 FEEDBACKS = ("hits", "full")
 
-
-class _Unset(int):
-    """A default that can be told from the same number, given."""
-
-
-PAPER_USERS = _Unset(50)
+PAPER_USERS = checks.Unset(50)
 
 
 class Scenario(eqx.Module):

@@ -42,7 +42,7 @@ _COLOURS = {
 }
 _SPARE = ("#6699CC", "#117733", "#CC6677", "#44AA99", "#997700", "#DDCC77")
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
-_MARKERS = "os^Dv<>PX"
+MARKERS = "os^Dv<>PX"
 
 _SIZE = (7.5, 4.2)
 _TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # Publishers reject matplotlib's Type 3 fonts.
@@ -110,7 +110,7 @@ def line_styles(policies: Iterable[object]) -> Iterator[dict[str, Any]]:
         yield {
             "color": shade,
             "linestyle": _DASHES[turn % len(_DASHES)],
-            "marker": _MARKERS[turn % len(_MARKERS)],
+            "marker": MARKERS[turn % len(MARKERS)],
         } | own
 
 

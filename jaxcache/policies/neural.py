@@ -50,10 +50,6 @@ class Neural(CountingPolicy):
         if self.weights.shape != drawn.shape:
             raise InputError(f"Neural's weights have shape {self.weights.shape}. Give shape {drawn.shape}.")
 
-    def with_features(self, features: int) -> "Neural":
-        """The same policy, with the weights of so many features among those that can be trained."""
-        return dataclasses.replace(self, features=features, weights=self._weights_for(features))
-
     def score(self, facts: Facts, state: Counts, key: Array, period: Array, cached: Array) -> Array:
         inputs = _inputs(facts, state, period, cached)
         if facts.features is not None and self.features != 0:
@@ -83,6 +79,11 @@ class Neural(CountingPolicy):
             return super().spell_field(name)
         untrained = not checks.traced(self.weights) and np.array_equal(self.weights, self._drawn(self.features or 0))
         return "None" if untrained else opaque.name_of(self.weights, "trained")
+
+
+def with_features(policy: Neural, features: int) -> Neural:
+    """The same policy, with the weights of so many features among those that can be trained."""
+    return dataclasses.replace(policy, features=features, weights=policy._weights_for(features))
 
 
 def _inputs(facts: Facts, state: Counts, period: Array, cached: Array) -> list[Any]:

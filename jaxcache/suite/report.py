@@ -64,7 +64,7 @@ def _figure(by_feedback: Mapping[str, xr.Dataset]) -> Figure:
         looks = style.line_styles(results.policy.values)
         for turn, (label, look) in enumerate(zip(results.label.values, looks, strict=True)):
             rows = np.arange(len(cases)) + 0.7 * (turn + 0.5) / len(means) - 0.35
-            marks = {"color": look["color"], "marker": "os^Dv<>PX"[turn % 9], "markersize": 4.5, "linestyle": "none"}
+            marks = look | {"marker": style.MARKERS[turn % len(style.MARKERS)], "markersize": 4.5, "linestyle": "none"}
             ax.errorbar(means[turn], rows, xerr=np.nan_to_num(halves[turn]), label=style.plain(label, 36), **marks)
         for row in range(0, len(cases), 2):
             ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)

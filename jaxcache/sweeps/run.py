@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -45,6 +45,18 @@ def run(
         results = table.dataset()
         folder.write_results(out, results)
     return results
+
+
+def run_each(
+    sweeps: Mapping[Path, Sweep], scheduler: str | None, if_changed: IfChanged
+) -> Iterator[tuple[Path, xr.Dataset]]:
+    """Several sweeps, each in its folder."""
+    for out, sweep in sweeps.items():  # Refuse now, not after an hour.
+        folder.continued(out, sweep)
+    with cluster.connect(scheduler) as client:
+        for number, (out, sweep) in enumerate(sweeps.items(), 1):
+            print(f"\nSweep {number} of {len(sweeps)}: {out}", file=sys.stderr)
+            yield out, run(sweep, out, client, if_changed=if_changed)
 
 
 def _missing(sweep: Sweep, table: Table, client: Any, progress: bool) -> Iterator[Chunk]:

@@ -11,7 +11,7 @@ from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.errors import InputError
 from jaxcache.parts.parameters import parameters_of
-from jaxcache.policies.neural import Neural
+from jaxcache.policies.neural import Neural, with_features
 from jaxcache.tuning.axes import Axis
 from jaxcache.tuning.free import Free, Names, free_of, frozen_in, has_weights, picked, tunable
 
@@ -68,7 +68,7 @@ def _prepared(
 def _with_features(policy: Policy, scenario: Scenario) -> Policy:
     def fitted(part: object) -> object:
         if isinstance(part, Neural) and part.features is None:
-            return part.with_features(0 if scenario.features is None else scenario.features.shape[1])
+            return with_features(part, 0 if scenario.features is None else scenario.features.shape[1])
         return part
 
     return jax.tree.map(fitted, policy, is_leaf=lambda part: isinstance(part, Neural))

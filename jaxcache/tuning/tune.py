@@ -28,12 +28,7 @@ from jaxcache.tuning.training import Training
 from jaxcache.tuning.trials import Trials, settings_per_batch
 from jaxcache.tuning.tuned import Tuned
 
-
-class _Unset(int):
-    """A default that can be told from the same number, given."""
-
-
-STEPS = _Unset(16)
+STEPS = checks.Unset(16)
 TRAINING_STEPS = 100
 MAX_STEPS = 100_000
 FINAL_EXPERIMENTS = 64
