@@ -25,7 +25,7 @@ def main(experiments: int = 64, horizon: int = 10_000, rounds: int = 5) -> None:
     sources |= {repr(each): jc.Scenario.zipf(arrivals=each) for each in (jc.Poisson(25), jc.Exactly(25), jc.Daily(25))}
     sources |= {f"{type(each).__name__}()": jc.Scenario.zipf(drift=each) for each in changes}
     sources["from_counts"] = jc.Scenario.from_counts(random.poisson(rates, (horizon, 400)), paper.sizes, 512)
-    for step in (1000, 100, 10):
+    for step in (100, 10, 1):
         rows = random.permuted(np.tile(rates, (horizon // step, 1)), axis=1)
         sources[f"from_rates, step={step}"] = jc.Scenario.from_rates(rows, paper.sizes, 512, step)
 

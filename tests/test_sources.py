@@ -1,5 +1,6 @@
 """Each source of demand against its closed forms, and what users can add to them."""
 
+import itertools
 import re
 
 import jax
@@ -11,6 +12,7 @@ from support import FILES, POPULARITY, SIZES, changes, record, small
 
 import jaxcache as jc
 from jaxcache.demand import poisson
+from jaxcache.running import batch
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -127,7 +129,6 @@ def test_counts_are_kept_exactly():
     np.testing.assert_allclose(result.reward[:, -1], (result.cached * counts).sum(1) @ SIZES)
 
 
-@pytest.mark.slow
 def test_rates_are_drawn_afresh():
     rates = np.random.default_rng(0).choice([0, 0.2, 3], (PERIODS // 4, FILES))
     rates[2] = 0
@@ -135,6 +136,21 @@ def test_rates_are_drawn_afresh():
     assert_mean(result.requests, each)
     assert_mean(((result.requests - each) ** 2).mean(1), each.mean(0))
     np.testing.assert_allclose(result.traffic[0], np.cumsum(each @ SIZES), 1e-5)
+
+
+def test_runs_that_share_rates_each_have_their_own_optimum():
+    """The lanes of one batch: some share their capacity, and with the layout "shuffled" none shares its sizes."""
+    rates = np.random.default_rng(0).uniform(0, 3, (3, FILES))
+    sets = np.array(list(itertools.product([0, 1], repeat=FILES)))
+    cases = [(14, "given"), (14, "given"), (9, "given"), (9, "shuffled"), (9, "shuffled"), (14, "given")]
+    scenarios = [jc.Scenario.from_rates(rates, SIZES, capacity, layout=layout) for capacity, layout in cases]
+    job = batch.Job(3, np.arange(1, 4, dtype=np.int32), 0, record=True)
+    result = batch.run_batch(batch.Batch(job, scenarios, range(6), [jc.Myopic()], (6, 1)))
+    for (capacity, _), sizes, found in zip(
+        cases, result.sizes[:, 0], result.reward + result.sampling_regret, strict=True
+    ):
+        best = (sets[sets @ sizes <= capacity] @ (rates * sizes).T).max(0)
+        np.testing.assert_allclose(found[0], np.cumsum(best), 1e-5)
 
 
 def test_best_fixed_is_one_set_under_drift():

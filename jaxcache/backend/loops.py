@@ -118,3 +118,25 @@ def by_batch(choose: Callable[[int], Callable[..., Array]], runs: int = 1) -> Ca
         return by_batch(lambda runs: jax.vmap(choose(runs), axes), runs * size)(*arrays), True
 
     return call
+
+
+def once_if_equal(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Under `vmap` on a CPU, a run whose arguments equal those of the run before it takes over that run's result."""
+
+    @custom_vmap
+    def call(*arrays: Array) -> Array:
+        return function(*arrays)
+
+    @call.def_vmap
+    def run_by_run(size: int, batched: list[bool], *given: Array) -> tuple[Array, bool]:
+        arrays = [x if each else jnp.broadcast_to(x, (size, *x.shape)) for x, each in zip(given, batched, strict=True)]
+        changes = [(x != jnp.roll(x, 1, 0)).any(range(1, x.ndim)) for x in arrays]
+
+        def one(last: Array, run: tuple[Array, list[Array]]) -> tuple[Array, Array]:
+            result = jax.lax.cond(run[0], lambda: call(*run[1]), lambda: last)
+            return result, result
+
+        nothing = jnp.zeros_like(jax.eval_shape(call, *(x[0] for x in arrays)))
+        return jax.lax.scan(one, nothing, (jnp.stack(changes).any(0).at[0].set(True), arrays))[1], True
+
+    return function if platform.current().straight else lambda *arrays: call(*jax.lax.stop_gradient(arrays))

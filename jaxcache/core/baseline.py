@@ -47,7 +47,8 @@ def optimum(scenario: Scenario, world: World, demand: Float[Array, " files"]) ->
     left = scenario.capacity - stable_sum(jnp.where(whole, world.sizes, 0))
     split = line.first(demand, ~whole & (world.units <= world.capacity), world.key)
     bound, exact = jnp.where(split, left / world.sizes, whole.astype(float)), is_exact(scenario)
-    best = knapsack.best_set(jnp.where(exact, demand, -1), world.units, world.capacity, finite=True)
+    solve = functools.partial(knapsack.best_set, finite=True)
+    best = scenario.demand.solved(solve, world.order, jnp.where(exact, demand, -1), world.units, world.capacity)
     return jnp.where(exact, best.astype(float), bound)
 
 

@@ -15,7 +15,8 @@ from jaxcache.backend.sums import stable_sum
 from jaxcache.demand import zipf
 from jaxcache.demand.arrivals import Arrivals, Poisson, average
 from jaxcache.demand.counted import Counted, Entries
-from jaxcache.demand.drift import Drift, Rates
+from jaxcache.demand.drift import Drift
+from jaxcache.demand.rates import ByRates, Rates
 from jaxcache.demand.sampled import Arriving, Sampled
 from jaxcache.demand.source import Demand
 from jaxcache.errors import InputError
@@ -156,7 +157,7 @@ class Scenario(eqx.Module):
         rates = checks.matrix("rates", rates, "[steps, files]", 0, checks.MAX_USERS)
         sizes, step = _sizes_for("rates", rates, sizes), checks.whole("step", step, 1, checks.MAX_HORIZON // len(rates))
         mean = checks.number("The mean of the rates' sums", rates.sum(1).mean(), 0, checks.MAX_USERS, above=True)
-        demand = Arriving(Rates(rates / mean, step), Poisson(mean), mean)
+        demand = ByRates(Rates(rates / mean, step), Poisson(mean), mean)
         return cls(sizes, rates.sum(0), capacity, _demand=demand, **options)
 
     @property

@@ -32,6 +32,12 @@ def build(popularity: Array) -> Array:
     return kept << index_bits | jnp.minimum(alias, len(popularity) - 1).astype(jnp.uint32)
 
 
+def renumbered(table: Array, order: Array, positions: Array) -> Array:
+    """The table that draws `positions[file]` in place of each file. `order` is the inverse of `positions`."""
+    entries, index_mask = table.at[: len(order)].set(table[order]), np.uint32(len(table) - 1)
+    return entries & ~index_mask | positions[entries & index_mask].astype(jnp.uint32)
+
+
 def draw(table: Array, bits: Array) -> Array:
     """A file for each random uint32. The bucket and its coin use separate bits."""
     index_bits, index_mask = len(table).bit_length() - 1, len(table) - 1

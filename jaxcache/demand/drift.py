@@ -179,22 +179,3 @@ class ShotNoise(Drift):
 
     def doubts(self, horizon: int) -> str | None:
         return None if checks.traced(self) else _births_doubt(self, self.last_birth, horizon, max(self.lifetimes))
-
-
-class Rates(Moving, spellable=False):
-    """Row i of `shares` holds in step i: each file's expected requests a period, over Ū."""
-
-    shares: Any
-    step: int = eqx.field(static=True)
-
-    sets_load: ClassVar[bool] = True
-
-    @property
-    def length(self) -> int:
-        return self.shares.shape[-2] * self.step
-
-    def follow(self, initial: Array, key: Array, period: Array, memo: Any) -> tuple[Array, Any]:
-        return jnp.take(self.shares, (period - 1) // self.step, axis=0, mode="clip"), None
-
-    def __repr__(self) -> str:
-        return f"<rates for {self.length:,} periods>"

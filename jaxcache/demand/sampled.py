@@ -48,9 +48,13 @@ class Sampled(Demand, spellable=False):
             weights, memo = self.drift.follow(weights, key, period, before and before.memo)
         total = jnp.where((weights < 0).any(), jnp.nan, stable_sum(weights))
         load = total if self.drift is not None and self.drift.sets_load else jnp.ones(())
-        popularity = jnp.where(load == 0, 1 / len(weights), weights[users.order] / total)
-        rates = self.mean_users(users.max_users) * load * popularity
-        return Phase(rates, alias.build(popularity), self.next_change(period), load, memo)
+        popularity = jnp.where(load == 0, 1 / len(weights), weights / total)
+        rates = self.mean_users(users.max_users) * load * popularity[users.order]
+        return Phase(rates, self.table(popularity, users.order), self.next_change(period), load, memo)
+
+    def table(self, popularity: Array, order: Array) -> Array:
+        """What draws positions, for a popularity in the user's order."""
+        return alias.build(popularity[order])
 
     def arrive(self, users: Users, phase: Phase, period: Array, length: Array) -> tuple[Array, Array]:
         most, block = jnp.asarray(users.max_users).astype(jnp.int32), platform.current().period_block

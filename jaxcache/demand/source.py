@@ -5,6 +5,7 @@ So the requests do not depend on how a schedule cuts time up, and nothing is dra
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -85,6 +86,10 @@ class Demand(Part, spellable=False):
     @abc.abstractmethod
     def requests(self, users: Users, phase: Phase, first: Scalar, number: Scalar) -> tuple[Array, Scalar]:
         """Request counts, shaped like the rates, for a piece of the stream. Also their total."""
+
+    def solved(self, solve: Callable[..., Array], order: Array, scores: Array, sizes: Array, capacity: Array) -> Array:
+        """The set that `solve` finds for a phase. A demand that all experiments share may solve once for them all."""
+        return solve(scores, sizes, capacity)
 
     def exposure(self, period: Scalar, length: Scalar) -> Scalar:
         """That of `arrive`, for any number of periods."""

@@ -13,7 +13,8 @@ from jaxcache import checks
 from jaxcache.core.scenario import PAPER_SIZES, Scenario, with_cache
 from jaxcache.demand.arrivals import Arrivals
 from jaxcache.demand.counted import Counted
-from jaxcache.demand.drift import Drift, Rates
+from jaxcache.demand.drift import Drift
+from jaxcache.demand.rates import Rates
 from jaxcache.errors import InputError
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
