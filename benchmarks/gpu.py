@@ -54,6 +54,7 @@ class Case(NamedTuple):
 
 CASES = [
     Case("CUCB()"),
+    Case("CUCBSC(Every(10))"),
     Case(MCUCBSC),
     Case("MCUCBSC(Sqrt(2))"),
     Case("EpsilonGreedy(0.1, Every(1))"),
