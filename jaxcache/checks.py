@@ -1,8 +1,10 @@
 """Checks on the numbers that users pass in."""
 
 import math
+import os
 import re
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,6 +31,12 @@ class Unset(int):
 def traced(*values: Any) -> bool:
     """Whether any value is known only inside `jit` or `vmap`, where it cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def path(name: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
+        raise InputError(f"{name} is {value!r:.60}. Give a path, as text or a Path.")
+    return Path(value)
 
 
 def numbers(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> Any:

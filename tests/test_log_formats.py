@@ -15,12 +15,14 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 from jaxcache.cli import main
 from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.errors import InputError
 from jaxcache.logs import read_log, stream
 from jaxcache.logs.periods import split
+from jaxcache.plots import rank_frequency
 from jaxcache.yardsticks import eviction
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # A sound file draws no warning.
@@ -104,6 +106,22 @@ FORMATS = {
     "named clients": lines("c{unix}.net - John Doe {clf} {r} {s} {b}"),
     "proxied clients": lines("10.0.0.{b}, 10.0.0.9 - - {clf} 0.2 {r} {s} {b}"),
     "request line": lines("{unix},{r},{s},{b}", "time,request,status,bytes\n"),
+    "shipped json": lines(
+        '{{"ts":{unix},"path":"/var/log/{s}.log","verb":"{m}","request":"{u}","status":{s},"bytes":{b}}}'
+    ),
+    "filebeat": lines('{{"ts":{unix},"log":{{"file":{{"path":"/{s}"}}}},"request":{r},"status":{s},"bytes":{b}}}'),
+    "a rewritten uri": lines("{unix},/index.php,{u},{m},{s},{b}", "time,uri,request_uri,method,status,bytes\n"),
+    "a target that is a server": lines("{unix},10.0.0.{b}:80,{r},{s},{b}", "time,target,request,http_code,bytes\n"),
+    "a path beside its request line": lines("{unix},{u},{r},{s},{b}", "time,uri,request,status,bytes\n"),
+    "a time that is a duration": lines("{unix},0.{b},{m},{u},{s},{b}", "ts,time,method,url,status,bytes\n"),
+    "a time in six columns": lines(
+        "{t:%Y,%m,%-d,%H,%-M,%S},{r},{s},{b}", "year,month,day,hour,minute,second,url,status,size\n"
+    ),
+    "an hour beside the time": lines("{t:%H,%FT%T},{r},{s},{b}", "hour,start_time,url,status,size\n"),
+    "a status in words": lines("{unix},{r},{s} Some Words,{b}", "time,url,status,size\n"),
+    "iis with more fields": "#Fields: date time cs-uri-stem sc-bytes\n2024-05-14 10:00:00 /x 700\n"
+    + W3C
+    + "".join(lines("{t:%F %T} {m} {p} {q} {s} {b}").splitlines(True)[1:]),
     "zip": zipped(README="Our logs.", late=gzip.compress(LATE, mtime=0), early=EARLY, empty=b""),
     "tar.gz": gzip.compress(tarred(early=EARLY, late=LATE), mtime=0),
     "pzstd": b"\x50\x2a\x4d\x18\x04\0\0\0\0\0\0\0" + pa.compress(CLF.encode(), "zstd", asbytes=True),
@@ -182,6 +200,20 @@ def test_labels_name_the_rows_of_a_table_of_months(read):
     assert log.times[-1] == np.datetime64("2024-06-01")
 
 
+def test_a_total_stands_first_or_last(read):
+    log = read("page,2024-05-13,2024-05-14\na,1,0\nSum,2,2\nb,0,2\nAll,3,4\n")
+    assert (log.ids.tolist(), log.frequencies.tolist()) == (["Sum", "a", "b"], [4, 1, 2])
+
+
+def test_a_host_that_follows_the_address_is_the_client(read):
+    assert read("ip,host,url,size\n" + "".join(f"10.0.0.{n},pc{n}.net,/,5\n" for n in range(3))).objects == 1
+
+
+def test_a_first_row_of_words_is_a_header_only_on_evidence(read):
+    assert read("ann,x\nbob,y\ncid,x\n", id_column=2).requests == 3
+    assert read("user,item\nann,x\nbob,y\n", columns="who,id").requests == 2
+
+
 def test_a_table_of_events_is_not_taken_for_counts(read):
     with pytest.raises(InputError, match=r"--id-column.*--format wide"):
         read("time,who,what\n2024-05-13 10:00:07,4,1\n2024-05-13 10:02:31,5,1\n")
@@ -207,6 +239,16 @@ def test_a_table_of_events_is_not_taken_for_counts(read):
         ("key,op\na,set\na,get\nb,get\n", "--where 'op=get'", {"where": "op=get"}, 2),
         ("key,op\na,set\na,get\nb,get\n", "several operations", {"where": "op=*"}, 3),
         (CLF.replace("404 11", "206 9000"), "85.9% .*--where status=200,206", {"where": "status=200,206"}, 4),
+        ("url,code\na,200\na,200\nb,404\n", "HTTP statuses.*code=200", {"where": "code=200"}, 2),
+        ("day,url\n1,a\n13,a\n", "'day' holds small numbers", {"time_unit": "s"}, 2),
+        ("date,url\n202312,a\n202401,a\n", "'date' holds small numbers", {"time_unit": "s"}, 2),
+        ("time,url,status,hits\n1,a,200,0\n2,a,200,1\n", "'hits' is read as numbers", {"count_column": "none"}, 2),
+        ("path,query,size\n/i,n=1,5\n/i,n=2,9\n", "column 'query'", {"id_column": "path+query"}, 2),
+        ("project,page,2024-05-13\nen,P,4\nfr,P,1\n", "column 'project'", {"id_column": "project+page"}, 5),
+        ("vhost,url,size\nu,/a,5\nv,/a,5\nu,/b,7\nv,/b,7\n", "mirrors, set --id-column url", {"id_column": "url"}, 4),
+        (LONG + "Total,2024-05-13,5\nTotal,2024-05-14,2\n", "their total.*page!=Total", {"where": "page!=Total"}, 7),
+        ("date,a,b,All\n2024-05-13,4,1,5\n2024-05-14,2,0,2\n", "'id!=All'", {"where": "id!=All"}, 7),
+        ("date,year,a,b\n2024-05-13,2024,4,1\n2024-05-14,2024,2,0\n", "'id!=year'", {"where": "id!=year"}, 7),
         ("id,name\n" + "".join(f"{n},a\n" for n in range(60)), "requested twice", {"id_column": "name"}, 60),
     ],
 )
@@ -279,6 +321,8 @@ def test_split_shares_the_catalogue():
     assert rows_of(first) + rows_of(rest) == rows_of(log)
     assert (first.frequencies.tolist(), rest.frequencies.tolist()) == ([2, 1, 0], [0, 1, 1])
     assert first.scenario(1, "30%").capacity == rest.scenario(1, "30%").capacity == 30
+    assert (rest.fit(1).skew, rest.fit(1).scenario(70).sizes.tolist()) == (pytest.approx(0, abs=1e-4), [20, 70])
+    assert rank_frequency(rest, ax=Figure().add_subplot()).get_lines()[1].get_label() == "Zipf fit, ρ = 0.00"
     for share in (0, 1, 50, "half", np.nan):
         with pytest.raises(InputError, match="between 0 and 1"):
             log.split(share)

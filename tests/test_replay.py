@@ -12,6 +12,7 @@ from test_eviction import plain_lru
 import jaxcache as jc
 from jaxcache.cli import main
 from jaxcache.sweeps.api import described
+from jaxcache.sweeps.scenarios import describe_scenarios
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 pytest.importorskip("pyarrow")
@@ -88,6 +89,18 @@ def test_command_line_with_a_warm_up_and_eviction_rules(rows, tmp_path, capsys):
     results = jc.load(tmp_path / "out").sel(warm_up=30)
     assert f"offline bound: {100 * bound:.3g}" in [text.get_text() for text in jc.plots.bars(results).texts]
     assert "offline_bound" not in jc.summarize(results.isel(checkpoint=40))  # It holds at the horizon alone.
+
+
+def test_a_share_that_ends_with_a_period_takes_no_more():
+    shares = [jc.Scenario.from_counts([[5]] * 20, warm_up=k / 20).demand.warm_up for k in range(1, 20)]
+    assert shares == list(range(1, 20))
+
+
+def test_a_count_of_0_leaves_a_logs_mark_as_the_first_release_had_it():
+    rows = {"time": [0, 0, 60, 60, 120], "id": list("ababa"), "count": [5, 2, 3, 0, 1]}
+    without = {name: column[:3] + column[4:] for name, column in rows.items()}
+    marks = [describe_scenarios({"log": each}).sources for each in (rows, without, rows | {"count": [5, 2, 3, 1, 1]})]
+    assert marks[0] == marks[1] != marks[2]
 
 
 def test_a_sweep_file_gives_the_catalogue_and_the_warm_up(rows, tmp_path):

@@ -203,6 +203,14 @@ def test_a_damaged_chunk_is_redone(tmp_path, damage, runs):
     assert runs == [32, 32]
 
 
+def test_one_policy_keeps_both_its_labels():
+    def labels(policy):
+        return [entry.label for entry in described(None, {"policy": policy, "files": 12}).config.policies]
+
+    assert labels({"before": jc.Myopic(), "after": jc.Myopic()}) == ["before", "after"]
+    assert labels(["Myopic()", "mine=Myopic()", "mine=Myopic()"]) == ["mine"]
+
+
 def test_dry_run_stores_nothing(tmp_path, capsys):
     main(["sweep", *FLAGS, "--policy", POLICY, "--dry-run", "--out", str(tmp_path / "out")])
     printed = capsys.readouterr().out

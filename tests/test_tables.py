@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from made_up import POLICIES, each_period, efficiency_of, of_a_network, simulated, swept
 from scipy import stats
-from support import record, small
+from support import ROOT, record, small
 
 import jaxcache as jc
 from jaxcache.analysis.summary import as_text
@@ -170,3 +170,11 @@ def test_each_horizon_has_its_own_checkpoints():
     assert list(halfway.t) == [25] * 4 + [50] * 4
     np.testing.assert_allclose(halfway.efficiency[4:], short.efficiency.mean("experiment"))
     assert "up to period 25–50" in jc.to_markdown(results.isel(checkpoint=0, policy=1))
+
+
+def test_a_users_own_axes_are_kept():
+    results = jc.load(ROOT / "tests" / "fixtures" / "format1" / "finished")
+    assert set(jc.summarize(xr.concat([results] * 2, pd.Index([5, 6], name="seed"))).seed) == {5, 6}
+    pd.testing.assert_frame_equal(
+        jc.summarize(results.swap_dims(policy="label")), jc.summarize(results), check_like=True
+    )

@@ -210,6 +210,11 @@ def test_compare_tunes_on_the_first_part_alone(log, tmp_path, capsys):
     assert list(results.policy.values) == ["BestFixed()", repr(tuned.policy), "FixedRandom()"]
     assert (results.total_requests.isel(checkpoint=-1) == 600).all()
 
+    with pytest.raises(SystemExit):  # Before it tunes anything again.
+        main(["compare", *log, *rivals, "--seed", "1", "--out", str(tmp_path)])
+    assert "it has seed = 0" in capsys.readouterr().err
+    assert not (folder / "set-aside").exists()
+
 
 @pytest.mark.slow
 def test_a_wrapped_network_is_trained_saved_and_swept_on_dask(tmp_path):

@@ -50,6 +50,8 @@ def _with_all_axes(results: xr.Dataset) -> xr.Dataset:
         raise InputError(f"The selection has no {empty[0]} left. Select at least one.")
     if "period" in results.coords and "catalogue" not in results.coords:  # A replay of the first release.
         results = results.assign_coords(catalogue="known")
+    if "label" in results.dims:
+        results = results.swap_dims(label="policy")
     if "checkpoint" not in results.dims:
         kept = {name: results[name].variable for name in (*TOTALS, "t")}
         grown = {name: values.set_dims((*values.dims, "checkpoint")) for name, values in kept.items()}

@@ -48,7 +48,7 @@ def summarize(results: Results, against: str | None = None) -> pd.DataFrame:
     frame = as_rows(results, columns).rename(columns={"capacity": "capacity_given", "cache_size": "capacity"})
     if bound(results) is None:
         frame = frame.drop(columns="offline_bound", errors="ignore")
-    if "config" in results.attrs:
+    if "config" in results.attrs and "seed" not in frame:
         frame["seed"] = json.loads(results.attrs["config"])["seed"]
     if "capacity" in frame and (frame.capacity % 1 == 0).all():
         frame["capacity"] = frame.capacity.astype(np.int64)

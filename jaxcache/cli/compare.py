@@ -15,6 +15,7 @@ from jaxcache.core.policy import Policy
 from jaxcache.core.scenario import Scenario
 from jaxcache.store import policies
 from jaxcache.store.digests import digest
+from jaxcache.sweeps import folder
 from jaxcache.sweeps.api import described
 from jaxcache.tuning.starts import can_be_tuned
 from jaxcache.tuning.tune import STEPS, tune
@@ -45,9 +46,12 @@ class Compare:
         given = {"log": self.reader.read(self.logs), "period": self.period, "catalogue": self.catalogue}
         first, whole = split_settings(given | self.cache.given(), self.train)
         whole["eviction"] = self.eviction
-        out = self.running.out or Path("results") / f"compare-{digest(repr(self))[:8]}"
-        check_folder(out)
         untuned = described(None, whole | self.running.given())  # It checks all before anything is tuned.
+        out = self.running.out or Path("results") / f"compare-{digest(repr(self), untuned.config.sources['log'])[:8]}"
+        check_folder(out)
+        if (out / "comparison" / folder.CONFIG).exists():  # Its policies are known only after the tuning.
+            config = dataclasses.replace(untuned.config, policies=folder.read_config(out / "comparison").policies)
+            folder.continued(out / "comparison", dataclasses.replace(untuned, config=config))
         scenarios = scenarios_of(first)[1]
         rivals: dict[str, Policy] = {}
         for entry, policy in zip(untuned.config.policies, untuned.policies, strict=False):

@@ -54,7 +54,12 @@ class Counted(Demand, spellable=False):
             raise InputError(f"There are {total:,} requests. Replay a part with at most {checks.MAX_REQUESTS:,}.")
         self.entries = Entries(*(np.asarray(column, np.int32) for column in entries))
         if isinstance(warm_up, float) and 0 < warm_up < 1:  # A share of the requests.
-            warm_up = min(np.searchsorted(np.cumsum(entries.by_period()), warm_up * total) + 1, periods - 1)
+            share, warm_up = warm_up, np.searchsorted(np.cumsum(entries.by_period()), round(warm_up * total, 4)) + 1
+            if warm_up >= periods:
+                raise InputError(
+                    f"The first {100 * share:g}% of the requests reach into the last of {periods:,} periods, so "
+                    "none is left to score. Give a smaller share, or shorter periods."
+                )
         self.warm_up = np.int32(checks.whole("warm_up", warm_up, 0, periods - 1))
         self.births = None
         if checks.choice("catalogue", catalogue, CATALOGUES) == "seen":

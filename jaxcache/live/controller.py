@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,13 +133,13 @@ class Controller:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one JSON file. If that fails, an earlier file stays as it was."""
-        saving.write(Path(path), self._driver, self._progress)
+        saving.write(checks.path("path", path), self._driver, self._progress)
 
     @classmethod
     def restore(cls, path: str | os.PathLike) -> "Controller":
         """The controller that `save` wrote. A policy of your own must be defined or imported first."""
         controller = cls.__new__(cls)
-        controller._driver, controller._progress = saving.read(Path(path))
+        controller._driver, controller._progress = saving.read(checks.path("path", path))
         return controller
 
     def __repr__(self) -> str:

@@ -101,7 +101,7 @@ class Collector:
                 if column is not None:
                     column[:] = column[order]
         log = Log(np.array(list(place), object), sizes, files, counts, times, self.detected, tuple(self.skipped))
-        warnings = (*self.warnings, *doubts.of_ids(log, self.options))
+        warnings = (*self.warnings, *doubts.of_ids(log, self.options), *doubts.of_totals(log, self.options))
         return dataclasses.replace(log, warnings=warnings, regions=regions, origins=origins)
 
     def _origins(self) -> tuple[tuple[str, ...], np.ndarray | None]:

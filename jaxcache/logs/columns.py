@@ -22,21 +22,21 @@ _NAMES = {
         page pagepath pageurl article video movie content resource asset pagetitle target request id ids
         urloriginal requestline hashedpathquery lbn lba""",
     "time": """timestamp datetime requesttimestamp eventtime timelocal timeiso8601 time times ts unixtime
-        epoch timestampms timems timestamputc timeutc createdat accesstime hour date day edgestarttimestamp starttime
-        startutc timegenerated relativeunix optime msec""",
+        epoch timestampms timems timestamputc timeutc createdat accesstime edgestarttimestamp starttime startutc
+        timegenerated relativeunix optime msec hour date day""",
     "size": """objectsize objsize filesize size sizes sizebytes sizeinbytes bytes contentlength bodybytessent
         bytessent scbytes responsesize responsebytes edgeresponsebytes responsebodybytes responsebodysize
-        downstreamcontentsize valuesize""",
+        downstreamcontentsize valuesize sentbytes""",
     "count": "count counts requests requestcount views pageviews viewcount hits downloads plays opcount playcount",
-    "method": "method httpmethod requestmethod csmethod verb clientrequestmethod",
+    "method": "method httpmethod requestmethod csmethod verb clientrequestmethod reqmethod",
     "status": "status statuscode httpstatus scstatus responsecode responsestatus response edgeresponsestatus "
-    "responsestatuscode downstreamstatus",
-    "site": "vhost virtualhost httphost xhostheader cshost clientrequesthost requesthost urldomain domain servername",
+    "responsestatuscode downstreamstatus httpstatuscode httpcode elbstatuscode",
+    "site": "vhost virtualhost httphost xhostheader cshost clientrequesthost requesthost urldomain domain servername "
+    "authority",
+    "client": "remoteaddr remoteip clientip client clientaddr ip",
     "query": "csuriquery",
     "operation": "op operation optype opcode command cmd iotype rw requesttype action event eventtype",
 }
-# Alone, `host` is as often the client as the site.
-_CLIENTS = {"remoteaddr", "remoteip", "clientip", "client", "clientaddr", "ip"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,28 +67,34 @@ class Source:
 
 
 def known_roles(names: Sequence[str]) -> Roles:
-    """The position of each role that has a well-known name. The end of a path counts too, as in request.uri."""
+    """The position of each role that has a well-known name."""
+    return {role: found[0] for role, found in candidates(names).items() if role != "client"}
+
+
+def candidates(names: Sequence[str]) -> dict[str, list[int]]:
+    """The columns that each role may be in, best first. The end of a path counts too, as in request.uri."""
     whole = {_plain(name): at for at, name in reversed(list(enumerate(names))) if not name.startswith("/")}
     ends: dict[str, int] = {}
     for at, parts in sorted(enumerate(name.split(".") for name in names), key=lambda pair: len(pair[1])):
-        if not re.search(r"(?i)^/|header|request\.body|user|client|agent|^log$", ".".join(parts[:-1])):
+        if not re.search(r"(?i)^/|header|request\.body|user|client|agent|^log\b", ".".join(parts[:-1])):
             for start in range(1, len(parts)):
                 ends.setdefault(_plain("".join(parts[start:])), at)
     places = {end: at for end, at in ends.items() if end not in ("id", "ids", "key")} | whole
     roles = {}
     for role, known in _NAMES.items():
         if found := [places[name] for name in known.split() if name in places]:
-            roles[role] = found[0]
-    if "host" in whole and _CLIENTS & places.keys():
-        roles.setdefault("site", whole["host"])
+            roles[role] = found
+    if "host" in whole and "client" in roles:  # Alone, it is as often the client as the site.
+        roles.setdefault("site", [whole["host"]])
     return roles
 
 
 def find_roles(names: Sequence[str], options: Options) -> Roles:
     """The position of each role, with the user's choices first. `day` is the date beside a `time`."""
     roles = known_roles(names)
+    implied = {"time": _calendar(names, roles["time"])} if "time" in roles else {}
     for role in ("id", "time", "size", "count", "region"):
-        if (choice := getattr(options, f"{role}_column")) is None:
+        if (choice := getattr(options, f"{role}_column")) is None and (choice := implied.get(role)) is None:
             continue
         roles.pop(role, None)
         if choice != "none":
@@ -107,6 +113,14 @@ def find_roles(names: Sequence[str], options: Options) -> Roles:
     if "time" in roles and "time 2" not in roles and days and days[0] not in roles.values():
         roles["day"] = days[0]
     return roles
+
+
+def _calendar(names: Sequence[str], time: int) -> str | None:
+    """The columns of a time that is spread over three or more, as --time-column would name them."""
+    found = {_plain(name): name for name in names}
+    date = ["year", "month", "day"] if {"year", "month", "day"} <= found.keys() else ["date"]
+    parts = [found[part] for part in itertools.takewhile(found.__contains__, [*date, "hour", "minute", "second"])]
+    return "+".join(parts) if len(parts) > 2 and names[time] in parts else None
 
 
 def describe(roles: Roles, names: Sequence[str]) -> dict[str, str]:

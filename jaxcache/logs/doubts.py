@@ -8,14 +8,15 @@ import pandas as pd
 
 from jaxcache.errors import InputError
 from jaxcache.logs.columns import SPARE, Roles, Source
+from jaxcache.logs.evidence import TIMES, mostly
 from jaxcache.logs.log import Log
 from jaxcache.logs.options import Options
 from jaxcache.logs.values import Clock, numbers, text
 
 KEPT = "kept"
-_TIMES = r"\d{4}-\d\d-\d\d.*|\d\d?[./]\w+[./]\d{4}.*|1\d{9}(?:\d{3})*(?:\.\d+)?"
 _OPERATIONS = r"(?i:[rw]|read|write|gets?|set|put|post|head|add|del|delete)"
 _COUNTS = r"(?i)(?<![a-z])(?:count|cnt|weight|freq|frequency)$|views$|^n$|^num_?(?:req|hit|play|access)"
+_CALENDAR = r"(?i)date|year|month|week|day|weekday|day.?of.?week|hour"
 _UNITS = "Set --time-unit to s, ms, us, ns or filetime."
 
 
@@ -34,38 +35,90 @@ def of_sample(source: Source, roles: Roles, sample: pd.DataFrame, clock: Clock, 
             f"Each whole line is read as one id, but many seem to have fields, as {example!r} does. "
             "Give --columns, --separator or a --pattern, or confirm with --format ids."
         ]
+    doubts = [
+        _alike_sites(source, roles, sample),
+        _small_dates(source, roles, sample, clock, options),
+        _hits(source, roles, sample, options),
+    ]
     spare = {f"{SPARE} {at}": at for at in range(min(len(source.names), 50)) if at not in roles.values()}
     if name not in ("csv", "table", "parquet", "jsonl") or not spare:
-        return []
+        return [doubt for doubt in doubts if doubt]
     sample = source.sample(roles | spare).head(20_000)
     columns = {source.names[at] or str(at + 1): text(sample[role]) for role, at in spare.items()}
-    doubts = [_unused(name, cells.head(1000), sample.head(1000), options) for name, cells in columns.items()]
+    doubts += [_unused(name, cells.head(1000), sample.head(1000), options) for name, cells in columns.items()]
     if not (options.count_column or roles.keys() & {"count", "method", "status"}):
         doubts.append(_unused_counts(columns, sample, clock, source.decimal))
     return [doubt for doubt in doubts if doubt]
 
 
+def _alike_sites(source: Source, roles: Roles, sample: pd.DataFrame) -> str | None:
+    """Different sites give one path different sizes. Clients, servers and mirrors do not."""
+    if not {"site", "size"} <= set(sample):
+        return None
+    cells = {role: text(sample[role]).str.lower().to_numpy() for role in ("id", "site")}
+    sizes = pd.DataFrame(cells | {"size": numbers(sample["size"])}).groupby(["id", "site"])["size"].max()
+    shared = sizes[sizes > 0].groupby(level="id").agg(["size", "nunique"]).query("size > 1")
+    if len(shared) < 2 or (shared["nunique"] == 1).mean() < 0.9:
+        return None
+    site, path = (source.names[roles[role]] for role in ("site", "id"))
+    return (
+        f"Names such as {cells['site'][0]!r:.60} are read as sites, each with its own objects, but a path has the same "
+        f"size in all of them. If they are clients, servers or mirrors, set --id-column {path}. If not, confirm with "
+        f"--id-column {site}+{path}."
+    )
+
+
+def _small_dates(source: Source, roles: Roles, sample: pd.DataFrame, clock: Clock, options: Options) -> str | None:
+    """Days or hours that are merely numbered."""
+    if clock.unit != "s" or options.time_unit or not re.fullmatch(_CALENDAR, name := source.names[roles["time"]]):
+        return None
+    if not (numbers(sample["time"]) < 1e8).all():
+        return None
+    return (
+        f"Column {name!r} holds small numbers, which are read as seconds, so a period of 1s is one step in them. "
+        "Join the columns of a whole date, as in --time-column year+month+day, or confirm with --time-unit s."
+    )
+
+
+def _hits(source: Source, roles: Roles, sample: pd.DataFrame, options: Options) -> str | None:
+    """A cache's own log may say how often each object has been hit so far."""
+    if options.count_column or not {"count", "time", "status"} <= roles.keys() or numbers(sample["count"]).all():
+        return None
+    return (
+        f"Column {source.names[roles['count']]!r} is read as numbers of requests, but some are 0, and each row has a "
+        "status. If a row is one request, set --count-column none. If not, confirm with --count-column."
+    )
+
+
 def _unused(name: str, cells: pd.Series, sample: pd.DataFrame, options: Options) -> str | None:
     """A column with an unknown name whose content would change the log."""
-
-    def mostly(pattern: str) -> bool:
-        return bool(cells.str.fullmatch(pattern).sum() > 0.9 * len(cells))
-
-    if "time" not in sample and not options.time_column and mostly(_TIMES):
+    if "time" not in sample and not options.time_column and mostly(cells, TIMES):
         return f"Column {name!r} seems to hold times, and is not used. Set --time-column to it, or to none."
     sized = re.search(r"(?i)size|bytes|len(gth)?$", name)
-    if "size" not in sample and not options.size_column and sized and mostly(r"[\d.,-]+"):
+    if "size" not in sample and not options.size_column and sized and mostly(cells, r"[\d.,-]+"):
         return f"Column {name!r} seems to hold sizes, and is not used. Set --size-column to it, or to none."
-    if not (options.where or {"method", "operation"} & set(sample)) and mostly(_OPERATIONS):
+    if not (options.where or {"method", "operation"} & set(sample)) and mostly(cells, _OPERATIONS):
         return next(iter(of_operations(Counter(cells.tolist()), name)), None)
+    coded = "status" not in sample and not options.where and mostly(cells, r"[1-5][0-2]\d")
+    if coded and cells.nunique() > 1 and (cells == "200").mean() > 0.4:
+        return (
+            f"Column {name!r} seems to hold HTTP statuses, and every row counts as a request. Keep those that were "
+            f"served with --where '{name}=200', or confirm with --where '{name}=*'."
+        )
     # A host is as often the client. Sites are few, and give one path different sizes.
-    hosts = re.search(r"(?i)host|site", name) and "site" not in sample and not options.id_column
-    if hosts and 1 < cells.nunique() <= 20 and mostly(r"[\w.-]*[A-Za-z][\w.:-]*"):
+    hosts = (
+        re.search(r"(?i)host|site" + "|project|lang" * ("count" in sample), name)
+        and "site" not in sample
+        and cells.nunique() <= 20
+    )
+    hosts = hosts and mostly(cells, r"[\w.-]*[A-Za-z][\w.:-]*")
+    queries = re.search(r"(?i)query|args$", name) and "size" in sample and not mostly(sample["id"], r".*\?.*", 0)
+    if (hosts or queries) and cells.nunique() > 1 and not options.id_column:
         told = text(sample["size"]) if "size" in sample else cells
         if (told.groupby(text(sample["id"]).to_numpy()).nunique() > 1).any():
             return (
-                f"One id stands with several values of column {name!r}, and is read as one object. If they are "
-                f"sites, join the two columns, as in --id-column {name}+url. If not, confirm with --id-column."
+                f"One id stands with several values of column {name!r}, and is read as one object. If they tell "
+                f"objects apart, join both columns, as in --id-column {name}+url. If not, confirm with --id-column."
             )
     return None
 
@@ -159,6 +212,24 @@ def of_times(times: list[np.ndarray], clock: Clock, options: Options) -> list[st
             ]
         return [f"The times lie in the year {year}. Check --time-column and --day-first."]
     return []
+
+
+def of_totals(log: Log, options: Options) -> list[str]:
+    """What stands among the objects of a count table, but is their sum or a part of the date."""
+    if log.ordered or options.where or log.objects < 3:
+        return []
+    (source, detected), frequencies = next(iter(log.detected.items())), log.frequencies
+    name, column = log.ids[frequencies.argmax()], detected.get("id_column", "id")
+    if 2 * frequencies.max() == log.requests and (log.objects > 5 or re.search(r"(?i)total|sum|all", name)):
+        doubt = "it has as many requests as all the others together, so it may be their total"
+    elif "counts" in detected and (name := next(filter(re.compile(rf"{_CALENDAR}|Unnamed: 0").fullmatch, log.ids), "")):
+        doubt = "its column may only date or number the rows"
+    else:
+        return []
+    return [
+        f"{source}: {name!r:.60} is read as an object, but {doubt}. Leave it out with --where '{column}!={name:.60}', "
+        f"or confirm with --where '{column}=*'."
+    ]
 
 
 def of_ids(log: Log, options: Options) -> list[str]:

@@ -16,7 +16,7 @@ class Fit:
     mean_users: float
     period: PeriodLength
     sizes: np.ndarray = dataclasses.field(repr=False)
-    """The objects' sizes, from the most requested to the least."""
+    """The sizes of the objects that are requested, from the most requested to the least."""
 
     def scenario(self, capacity: float | str = "4%", cost_weight: float = 1.0) -> Scenario:
         """A synthetic scenario with the log's sizes, and the fitted popularity and number of users."""

@@ -144,9 +144,9 @@ class Log:
         """Fit Zipf popularity and the mean number of users a period."""
         period = default_period(self) if period is None else period
         frequencies = self.frequencies
-        ranked = np.argsort(-frequencies, kind="stable")
+        ranked = np.argsort(-frequencies, kind="stable")[: np.count_nonzero(frequencies)]
         mean_users = self.requests / count_periods(self, period)
-        return Fit(fit_skew(frequencies[frequencies > 0]), mean_users, period, self.sizes[ranked])
+        return Fit(fit_skew(frequencies[ranked]), mean_users, period, self.sizes[ranked])
 
     def __repr__(self) -> str:
         return f"Log(requests={self.requests}, objects={self.objects}, catalogue_bytes={self.catalogue_bytes})"

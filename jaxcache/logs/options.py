@@ -74,7 +74,7 @@ class Options:
             raise unknown("time zone", self.timezone, sorted(zoneinfo.available_timezones()))
         if self.day_first not in (None, True, False):
             raise InputError(f"day_first is {self.day_first!r}. Give True or False.")
-        for name in ("columns", "pattern", "where"):
+        for name in ("columns", "pattern", "where", "separator", "encoding"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give one string, as for --{name}.")
         try:

@@ -14,6 +14,7 @@ from jaxcache.logs.stream import series
 
 Blocks = Callable[[], Iterator[pd.Series]]  # a file's lines that hold data, from the top
 W3C_FIELDS = r"#Fields:"
+_W3C_USUAL = {"cs-method": "GET", "sc-status": "200", "cs-uri-query": ""}  # where the fields leave one out
 
 
 def known_lines(name: str, blocks: Blocks, sample: pd.Series) -> Source:
@@ -102,6 +103,7 @@ def _utf8(text: str) -> bytes:
 def w3c(blocks: Blocks, sample: pd.Series) -> Source:
     """W3C extended logs. Each #Fields line names the columns of the rows below it."""
     names = next(line for line in sample if line.startswith(W3C_FIELDS)).removeprefix(W3C_FIELDS).split()
+    names += [name for name in _W3C_USUAL if name not in names]  # A later line may add them.
     separator = "\t" if sample[~sample.str.startswith("#")].str.contains("\t").any() else SPACE
 
     def read(roles: Roles) -> Iterator[pd.DataFrame]:
@@ -113,6 +115,6 @@ def w3c(blocks: Blocks, sample: pd.Series) -> Source:
                 here = {role: current.index(names[at]) for role, at in roles.items() if names[at] in current}
                 rows = lines[~lines.str.startswith("#").to_numpy(bool)]
                 batch = Layout(separator, current).fields(rows, here) if here else pd.DataFrame(index=rows.index)
-                yield batch.assign(**dict.fromkeys(roles.keys() - here, ""))
+                yield batch.assign(**{role: _W3C_USUAL.get(names[roles[role]], "") for role in roles.keys() - here})
 
     return Source(names, read, {"format": "w3c"})

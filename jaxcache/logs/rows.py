@@ -10,14 +10,14 @@ import pandas as pd
 
 from jaxcache.errors import InputError
 from jaxcache.logs import doubts
-from jaxcache.logs.columns import TOTAL, Roles, Source, describe, find_roles, position
+from jaxcache.logs.columns import TOTAL, Source, describe, find_roles, position
+from jaxcache.logs.evidence import REQUEST_LINE, mostly, true_roles
 from jaxcache.logs.options import Options
 from jaxcache.logs.tally import Tally
-from jaxcache.logs.values import Clock, detect_clock, numbers, text
+from jaxcache.logs.values import Clock, detect_clock, first_word, numbers, text
 
-_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PATCH", "CONNECT"]
 _RULED = ("method", "status", "operation")  # --where knows these columns by their role too
-_REQUEST_LINE = r"^(?P<method>[A-Z]+) +(?P<id>.*?)(?: +HTTP/[\d.]+)?$"
+_METHOD_AND_ID = r"^(?P<method>[A-Z]+) +(?P<id>.*?)(?: +HTTP/[\d.]+)?$"
 
 
 class Condition(NamedTuple):
@@ -38,14 +38,12 @@ class Rows:
 
     def __init__(self, name: str, source: Source, options: Options) -> None:
         self.source, self.options, self.tally = source, options, Tally(name)
-        roles = find_roles(source.names, options)
+        roles = true_roles(source, find_roles(source.names, options), options)
         sample = source.sample(roles)
-        if len(sample):
-            roles = _true_roles(roles, sample, source.names, options)
         self.detected = source.detected | describe(roles, source.names)
-        # Asking for the protocol or a path spares ids such as "GET LUCKY".
-        lines = text(sample["id"].head(1000)).str.match(rf"(?:{'|'.join(_METHODS)}) +(?:/|\w+://|.* HTTP/)")
-        self.request_lines = bool(lines.sum() > len(lines) / 2)
+        self.request_lines = mostly(sample["id"].head(1000), REQUEST_LINE, 0.5)
+        spaced = (role for role in ("method", "status") if role in roles)
+        self.worded = [role for role in spaced if mostly(sample[role].head(1000), r"\S+ .*", 0.5)]
         self.roles = roles
         self.conditions = [self._condition(part) for part in (options.where or "").split(";") if part.strip()]
         if options.where:
@@ -92,8 +90,9 @@ class Rows:
         if "flaw" in batch:
             for flaw in batch["flaw"].dropna().unique():
                 batch = tally.skip(batch, batch["flaw"] == flaw, flaw)
+        batch = batch.assign(**{role: first_word(batch[role]).array for role in self.worded})
         if self.request_lines and len(batch):
-            parts = text(batch["id"]).str.extract(_REQUEST_LINE)
+            parts = text(batch["id"]).str.extract(_METHOD_AND_ID)
             batch = batch.assign(id=parts["id"].array, method=parts["method"].array)
         batch = self._wanted(batch)
         ids = batch["id"]
@@ -147,23 +146,6 @@ class Rows:
             ):
                 self.bytes[f"{role}={value},{other.removesuffix('.0')}"] += int(total)
         return self.tally.skip(batch, fails, f"{role} is not {value}")
-
-
-def _true_roles(roles: Roles, sample: pd.DataFrame, names: list[str], options: Options) -> Roles:
-    """The roles without those whose column has the name but not the content, such as a status of HIT or MISS."""
-    head, roles = sample.head(1000), dict(roles)
-    if "method" in head and not text(head["method"]).str.upper().isin(_METHODS).any():
-        roles.setdefault("operation", roles.pop("method"))
-    if "status" in head and not np.isin(numbers(head["status"]), range(200, 600)).mean() >= 0.5:
-        del roles["status"]
-    if "day" in head and text(head["time"]).str.contains(r"^\d\d?(?::\d\d|$)").mean() < 0.5:
-        if not options.time_column and (numbers(sample["time"]) < 1e8).all():
-            raise InputError(
-                f"Column {names[roles['time']]!r} holds small numbers, perhaps durations, and there is "
-                f"also {names[roles['day']]!r}. Choose one with --time-column."
-            )
-        del roles["day"]
-    return roles
 
 
 def _parts(batch: pd.DataFrame, role: str) -> list[pd.Series]:

@@ -143,6 +143,7 @@ def _named(tables: list[tuple[str, Rows, int]], names: list[str]) -> Layout:
     separator, rows, width = max(fitting, key=lambda table: table[2] > 1)
     full = [(number, any(map(_is_value, row))) for number, row in rows.items() if len(row) == width]
     has_header = len(full) > 1 and not full[0][1] and all(values for _, values in full[1:])
+    has_header |= len(full) > 1 and "id" in known_roles(rows[full[0][0]]) and not _recurs(rows, full[0][0])
     return Layout(separator, names + [""] * (width - len(names)), full[0][0] if has_header else 0)
 
 
@@ -162,7 +163,7 @@ def _unnamed(separator: str, rows: Rows, width: int, options: Options) -> tuple[
         if top < middle and _heads_counts(cells, full[middle]):
             return "csv", Layout(separator, cells, top, separator.join(cells))
     top, cells = next(iter(full.items()))
-    if options.format == "wide" or not any(map(_is_value, cells)):
+    if options.format == "wide" or not (any(map(_is_value, cells)) or _recurs(full, top)):
         return "csv", Layout(separator, cells, top)
     if options.id_column is None:
         raise InputError(
@@ -170,6 +171,12 @@ def _unnamed(separator: str, rows: Rows, width: int, options: Options) -> tuple[
             "Positions from 1 also work, as in --time-column 1 --id-column 2."
         )
     return "csv", Layout(separator, [""] * width)
+
+
+def _recurs(rows: Rows, number: int) -> bool:
+    """Whether a cell of this row comes again in its column, in another kind of row. A header's would not."""
+    row = rows[number]
+    return any(a and a == b for other in rows.values() if other != row for a, b in zip(row, other, strict=False))
 
 
 def _heads_counts(row: list[str], below: list[str]) -> bool:

@@ -38,6 +38,11 @@ def text(column: pd.Series) -> pd.Series:
     return column.fillna("")
 
 
+def first_word(column: pd.Series) -> pd.Series:
+    """As of "200 OK", or of a request line."""
+    return text(column).str.replace(r" .*", "", regex=True)
+
+
 def _decoded(cell: object) -> object:
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell
 

@@ -56,6 +56,10 @@ def lengthened(source: Source, options: Options) -> Source:
     has_roles = options.id_column or options.count_column or roles.keys() & {"id", "size", "count", "status"}
     if options.format != "wide" and (has_roles or len(names) < 3):
         return source
+    if options.time_column == "none":
+        raise InputError(
+            "No column looks like object ids. Set --id-column. If each column is an object, drop --time-column."
+        )
     time = position(str(options.time_column), names, "--time-column") if options.time_column else roles.get("time", 0)
     objects = [at for at in named if at != time]
     if options.format == "wide" and not objects:
@@ -99,9 +103,10 @@ def _melted(source: Source, kept: list[int], spread: list[int], heading: str) ->
             if "flaw" in batch:
                 yield batch[batch["flaw"].notna()].reindex(columns=[*roles, "flaw"])
                 batch = batch[batch["flaw"].isna()]
-            step = max(1, 2**18 // len(spread))
+            totals = text(batch[str(kept[0])]).str.fullmatch(TOTAL + "|All").to_numpy(bool, copy=True)
+            totals[1:-1] = False  # Between the other rows, it is an object of that name.
+            batch, step = batch[~totals], max(1, 2**18 // len(spread))
             for rows in (batch.iloc[start : start + step] for start in range(0, len(batch), step)):
-                rows = rows[~text(rows[str(kept[0])]).str.fullmatch(TOTAL).to_numpy(bool)]
                 counts = pd.concat([text(rows[str(at)]) for at in spread])
                 cells = [pd.concat([rows[str(at)]] * len(spread)).array for at in kept]
                 cells += [headings.repeat(len(rows)), counts.mask(counts == "", "0").array]

@@ -11,7 +11,7 @@ from jaxcache.plots import style
 
 def cache_contents(result: Result, experiment: int = 0, *, ax: Axes | None = None) -> Axes:
     """Which files were cached when, from `simulate(..., record=True)` or `rollout`. Files are in the user's order."""
-    if result.cached is None:
+    if not isinstance(result, Result) or result.cached is None:
         raise InputError("This result has no record of the cache. Run simulate(..., record=True).")
     if result.cache_reward is not None:
         raise InputError("This result is a network's, which has several caches. Use jc.plots.holdings.")

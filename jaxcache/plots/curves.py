@@ -127,7 +127,7 @@ def _rows(results: xr.Dataset, values: xr.DataArray, name: str, drawn: list[str]
     mean, half = measures.with_interval(values * (100 if name in measures.SHARES else 1))
     frame = measures.as_rows(results, {"mean": mean, "half": half})
     known = list(frame.columns.drop(["mean", "half"]))
-    for axis in set(drawn) - set(known):
+    for axis in (axis for axis in drawn if axis not in known):
         raise unknown("axis", axis, known)
     frame = frame.dropna(subset=drawn)
     if frame["mean"].isna().all():

@@ -50,7 +50,7 @@ def _draw_map(ax: Axes, network: Network) -> None:
 
 def holdings(result: Result, experiment: int = 0, *, period: int | None = None, ax: Axes | None = None) -> Axes:
     """What each cache of a network holds, from a run with `record=True`: over the whole run, or in one `period`."""
-    if result.cached is None or result.cache_reward is None:
+    if not isinstance(result, Result) or result.cached is None or result.cache_reward is None:
         raise InputError("This result has no record of a network. Run simulate(network, ..., record=True).")
     runs = np.asarray(result.cached).reshape(-1, *result.cached.shape[-3:])
     run = runs[checks.whole("experiment", experiment, 0, len(runs) - 1)]

@@ -7,7 +7,6 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcache import checks
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
 from jaxcache.parts import spelling
@@ -32,7 +32,7 @@ Stored = str | dict[str, Any]
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """Write a policy, with its weights, to one JSON file."""
     stored = to_json(policy)
-    formats.write_json(Path(path), {"policy": stored}, format_of(stored))
+    formats.write_json(checks.path("path", path), {"policy": stored}, format_of(stored))
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:
@@ -42,7 +42,8 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
     """
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"load_policy's path is {path!r:.60}. Give a file's or a folder's name, in quotes.")
-    file = Path(path) / TUNED if Path(path).is_dir() else Path(path)
+    path = checks.path("path", path)
+    file = path / TUNED if path.is_dir() else path
     content = formats.read_json(file, WITH_WEIGHTS)
     try:
         return from_json(content.get("policy"))

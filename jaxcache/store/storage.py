@@ -16,6 +16,8 @@ ASIDE = "set-aside"
 
 def write(path: Path, content: bytes | str) -> None:
     """Write beside `path` and rename, so that a kill or a full disk leaves the old file as it was. Its mode stays."""
+    if path.name in ("", ".."):
+        raise InputError(f"{str(path)!r} is a folder. Give the path of a file.")
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
         with partial.open("wb") as file:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxcache import checks
 from jaxcache.analysis.labels import CATALOGUES
 from jaxcache.errors import InputError
 from jaxcache.sweeps.description import Sweep, describe
@@ -40,11 +41,12 @@ def sweep(
             and the arguments of `Scenario.zipf`; or `sizes` with `popularity`; or ready-made `scenario`s.
             `eviction=True` adds LRU, LFU, ARC and S3-FIFO, on the same requests.
     """
-    results = run(described(file, settings), None if out is None else Path(out), client, progress, if_changed)
+    out = None if out is None else checks.path("out", out)
+    results = run(described(file, settings), out, client, progress, if_changed)
     for catalogue in np.ravel(results.get("catalogue", [])) if progress else []:
         print(CATALOGUES[catalogue], file=sys.stderr)
     if out is not None:
-        write_report(results, Path(out))
+        write_report(results, out)
     return results
 
 

@@ -153,6 +153,7 @@ def _left_out(scenarios: list[Scenario], policies: dict[str, Policy]) -> list[Le
 def _policies(given: Any) -> dict[str, tuple[str, Policy]]:
     """Labels and policies by spelling. A label is a mapping's key, or stands before "=" in a spelling."""
     found: dict[str, tuple[str, Policy]] = {}
+    labels: dict[str, str] = {}
     for label, item in given.items() if isinstance(given, Mapping) else (("", item) for item in as_list(given)):
         if not label and isinstance(item, str) and (match := re.fullmatch(r"([^(=]+)=(.*)", item, re.DOTALL)):
             label, item = match[1].strip(), match[2]
@@ -161,8 +162,10 @@ def _policies(given: Any) -> dict[str, tuple[str, Policy]]:
             if not isinstance(policy, Policy):
                 raise InputError(f"policy is {policy!r:.60}. Give one such as MCUCBSC(Every(10)).")
             name, label = checks.text("A policy's spelling", repr(policy)), checks.text("label", label or "")
-            if name in found and not alike(found[name][1], policy) and label not in ("", found[name][0]):
-                name = f"{name} as {label}"  # Two lambdas, say.
+            apart = name in found and (not alike(found[name][1], policy) or labels[name] not in ("", label))
+            if apart and label not in ("", found[name][0]):
+                name = f"{name} as {label}"  # Two lambdas, say, or one policy with two labels.
+            labels[name] = label
             if name in found and not alike(found[name][1], policy):
                 raise InputError(
                     f"Two different policies are spelt {name:.200}. Give them labels: policy={{'a': ..., 'b': ...}}."

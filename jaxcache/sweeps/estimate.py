@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxcache.analysis.dataset import TOTALS
 from jaxcache.running import batch, devices, tiles
 from jaxcache.running.validation import checkpoint_periods
 from jaxcache.sweeps import folder, reuse
 from jaxcache.sweeps.config import as_list
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.stamps import Stamps
-from jaxcache.sweeps.table import CURVES, Table
+from jaxcache.sweeps.table import Table
 
 _PROBES = 10
 
@@ -40,7 +41,7 @@ def dry_run(sweep: Sweep, out: Path) -> str:
         seconds = len(groups) * np.mean([len(group) * _seconds(grid.batch(group[0])) for group in probed])
         batches = (grid.batch(group[0]) for group in groups)
         device = max(np.prod(b.shape) * tiles.bytes_per_run(b.scenarios, b.job, limits.straight) for b in batches)
-        stored = sum(table.values[name].nbytes for name in CURVES)
+        stored = sum(table.values[name].nbytes for name in TOTALS)
         lines += [
             f"Time: about {tqdm.format_interval(seconds)} and compiling, for {sum(map(len, groups)):,} chunks",
             f"Memory: at most {device / 1e6:,.0f} MB on the devices; {stored / 1e6:,.0f} MB of results, "

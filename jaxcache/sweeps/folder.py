@@ -15,6 +15,7 @@ import filelock
 import numpy as np
 import xarray as xr
 
+from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.store import formats, seal, storage
 from jaxcache.store.digests import digest
@@ -103,7 +104,7 @@ def write_results(folder: Path, results: xr.Dataset) -> None:
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a sweep's folder, finished or not, or its results.nc. Runs that are not done are NaN."""
-    path = Path(path)
+    path = checks.path("path", path)
     if not (path / CONFIG).exists():
         return _read_results(path / RESULTS if path.is_dir() else path)
     config = read_config(path)

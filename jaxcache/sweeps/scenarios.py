@@ -99,7 +99,9 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
 
     if kind == "log":
         by_region = [] if log.origins is None else [log.origins]
-        sources = {"log": _mark(log.sizes, log.files, log.counts, log.times, *by_region)}
+        asked = slice(None) if log.counts.all() else log.counts > 0  # The first release had no rows of 0.
+        rows = (None if each is None else each[asked] for each in (log.files, log.counts, log.times, *by_region))
+        sources = {"log": _mark(log.sizes, *rows)}
         scenarios, files = (
             Scenarios(axes, values, sources, log.network if by_region else log.scenario, log),
             log.objects,

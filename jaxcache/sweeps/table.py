@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxcache.analysis.dataset import TOTALS
 from jaxcache.sweeps.config import Config
 
 FORMAT = 1  # Of the Dataset, and so of results.nc.
-CURVES = ("reward", "cost", "traffic", "regret", "sampling_regret", "switching_regret", "hits", "total_requests")
 # Each variable's dimensions within one run. A variable that a chunk lacks is NaN there.
-VARIABLES: dict[str, tuple[str, ...]] = {"efficiency": ()} | dict.fromkeys(CURVES, ("checkpoint",))
+VARIABLES: dict[str, tuple[str, ...]] = {"efficiency": ()} | dict.fromkeys(TOTALS, ("checkpoint",))
 VARIABLES |= dict.fromkeys(("cache_reward", "cache_cost"), ("checkpoint", "cache"))
 
 
@@ -38,7 +38,7 @@ class Table:
         for each in config.left_out:
             self.left_out[[point.feedback == each.feedback for point in config.points], self.policies[each.policy]] = 1
         self.values: dict[str, np.ndarray] = {}
-        for name in ("efficiency", *CURVES):
+        for name in ("efficiency", *TOTALS):
             self._make_space(name, (count,) * len(VARIABLES[name]))
 
     @property

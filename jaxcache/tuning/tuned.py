@@ -5,9 +5,9 @@ import dataclasses
 import io
 import os
 import textwrap
-from pathlib import Path
 from typing import Any
 
+from jaxcache import checks
 from jaxcache.core.policy import Policy
 from jaxcache.errors import InputError
 from jaxcache.store import formats, policies, storage
@@ -51,7 +51,7 @@ class Tuned(Outcome):
         from jaxcache.plots import style
         from jaxcache.tuning.plot import draw
 
-        folder = Path(folder)
+        folder = checks.path("folder", folder)
         folder.mkdir(parents=True, exist_ok=True)
         content = _plain(vars(self))
         format = policies.format_of(content["policy"], content["start"])
@@ -68,7 +68,8 @@ class Tuned(Outcome):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Tuned":
         """Open a tuned.json, or the one in a folder. A policy of your own must be defined or imported first."""
-        file = Path(path) / TUNED if Path(path).is_dir() else Path(path)
+        path = checks.path("path", path)
+        file = path / TUNED if path.is_dir() else path
         stored = formats.read_json(file, policies.WITH_WEIGHTS)
         try:
             fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
