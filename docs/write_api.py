@@ -40,13 +40,17 @@ def _with_members(name: str, thing: Any) -> Iterator[tuple[str, Any]]:
     elif inspect.isclass(thing):
         for member, value in vars(thing).items():
             found = value.fget if isinstance(value, property) else getattr(thing, member, None)
-            own = inspect.isroutine(found) and not _overrides(thing, member)
+            own = inspect.isroutine(found) and (not _overrides(thing, member) or _is_constructor(value))
             if own and not member.startswith("_"):
                 yield f"{name}.{member}", value if isinstance(value, property) else found
 
 
 def _overrides(cls: type, member: str) -> bool:
     return any(hasattr(base, member) for base in cls.__bases__)
+
+
+def _is_constructor(value: Any) -> bool:
+    return isinstance(value, classmethod) and bool(value.__func__.__doc__)
 
 
 def signature(thing: Any) -> str:

@@ -14,6 +14,7 @@ from support import ROOT, environment
 
 from jaxcache import InputError, interrupts
 from jaxcache.cli import main
+from jaxcache.store import user_code
 from jaxcache.sweeps import cluster
 
 # Ctrl-C at the moment when a module is first looked for.
@@ -118,3 +119,37 @@ def test_a_scheduler_that_is_lost_before_any_batch():
 
     with pytest.raises(InputError, match="The cluster failed: closed"):
         cluster.limits_of(types.SimpleNamespace(submit=submit), False)
+
+
+OWN = """
+import jaxcache as jc
+
+class Unscheduled(jc.CountingPolicy):
+    pass
+
+class Branching(jc.Myopic):
+    def score(self, facts, state, key, period, cached):
+        return facts.sizes if period < 5 else -facts.sizes
+"""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("tune --import own.py Unscheduled() --files 12", "Unscheduled has no schedule. Define that in it, as in"),
+        ("replay --import own.py own.py no.log --seed 1", "no.log: No such file"),
+        ("sweep --import own.py --policy Branching() --files 12", "own.py, line 9: Attempted boolean conversion"),
+        ("sweep --policy LRU()", "eviction rule, and no policy. Add --eviction"),
+        ("plot .", "several sweeps. Give one of them, such as a"),
+    ],
+)
+def test_a_newcomers_slips(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(user_code, "SOURCES", {})
+    (tmp_path / "own.py").write_text(OWN)
+    (tmp_path / "a" / "b").mkdir(parents=True)
+    (tmp_path / "a" / "b" / "sweep.json").touch()
+    with pytest.raises(SystemExit):
+        main(arguments.split())
+    assert message in capsys.readouterr().err

@@ -178,3 +178,9 @@ def test_a_users_own_axes_are_kept():
     pd.testing.assert_frame_equal(
         jc.summarize(results.swap_dims(policy="label")), jc.summarize(results), check_like=True
     )
+
+
+def test_a_policy_may_be_named_without_its_defaults():
+    results = jc.load(ROOT / "tests" / "fixtures" / "format1" / "count-table")
+    results = results.assign_coords(policy=[name.replace("Every(1)", "Every(10)") for name in results.policy.values])
+    assert set(jc.summarize(results, against="Myopic()").against) == {"Myopic(Every(10))"}

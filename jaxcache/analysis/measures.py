@@ -1,5 +1,6 @@
 """What can be measured in each experiment, and its mean over the experiments. These take what `as_dataset` gives."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from jaxcache import checks
 from jaxcache.errors import InputError, unknown
 from jaxcache.intervals import mean_and_ci95
+from jaxcache.parts import spelling
 
 SHARES = ("efficiency", "difference", "byte_hit_ratio", "object_hit_ratio")  # Shown in percent.
 
@@ -97,9 +99,12 @@ def reference(results: xr.Dataset, against: str | None = None) -> xr.DataArray:
     if against is None:
         return best_learner(final(results, "efficiency"), results.learner)
     known = {str(name): i for names in (results.label, results.policy) for i, name in enumerate(np.atleast_1d(names))}
-    if str(against) not in known:
+    if (name := str(against)) not in known:
+        with contextlib.suppress(InputError):  # Results spell the defaults out.
+            name = repr(spelling.parse(name))
+    if name not in known:
         raise unknown("policy", against, known)
-    return xr.DataArray(known[str(against)])
+    return xr.DataArray(known[name])
 
 
 def less_policy(values: xr.DataArray, index: xr.DataArray) -> xr.DataArray:

@@ -4,6 +4,7 @@ import errno
 import functools
 import importlib
 import io
+import itertools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import tyro
 from jaxcache import interrupts
 from jaxcache.errors import InputError, unknown
 from jaxcache.running import devices
+from jaxcache.store import user_code
 from jaxcache.version import __version__
 
 _COMMANDS = {
@@ -53,12 +55,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _run(command: str, arguments: list[str]) -> None:
     flags = getattr(importlib.import_module(f"jaxcache.cli.{command}"), command.title())
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone)
-    parsed = tyro.cli(flags, args=arguments, prog=f"jaxcache {command}", config=config)
+    parsed = tyro.cli(flags, args=_freed(arguments), prog=f"jaxcache {command}", config=config)
     with interrupts.raised(), warnings.catch_warnings():
         say_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         devices.prepare()  # Only now, since the compilation cache listens for warnings too.
-        parsed.run()
+        with user_code.explained():
+            parsed.run()
+
+
+def _freed(arguments: list[str]) -> list[str]:
+    """`--import` takes several files, and would swallow a policy or a log that follows them. So those go first."""
+    first = arguments.index("--import") + 2 if "--import" in arguments else len(arguments)
+    following = list(itertools.takewhile(lambda word: not word.startswith("-"), arguments[first:]))
+    files = len(list(itertools.takewhile(user_code.is_source, following)))
+    return [*following[files:], *arguments[: first + files], *arguments[first + len(following) :]]
 
 
 def _stop(message: str, status: int) -> None:

@@ -49,6 +49,10 @@ class Plot:
         if paper := report.stored(self.results):
             written = report.draw(paper, self.results)
             print(report.write_report(paper, self.results))
+        elif not (self.results / folder.CONFIG).exists() and (
+            inner := sorted(self.results.glob(f"*/*/{folder.CONFIG}"))
+        ):
+            raise InputError(f"{self.results} holds several sweeps. Give one of them, such as {inner[0].parent}.")
         else:
             place = self.results.parent if self.results.is_file() else self.results
             written = save_overview(folder.load(self.results), place / folder.PLOTS)

@@ -22,7 +22,7 @@ from jaxcache.sweeps.run import run
 class RunFlags:
     """What to run, and where."""
 
-    policy: Annotated[tuple[str, ...], several("POLICY", "the paper's")] = ()
+    policy: Annotated[tuple[str, ...], several("POLICY", "the paper's nine, or four on a log or a network")] = ()
     """Spelt as in Python. A list is an axis: 'MCUCBSC(Sqrt([0.5, 1, 2]))'. 'NAME=...' gives a label."""
     experiments: int | None = None
     """Runs of each setting: 500, or 20 on a log."""

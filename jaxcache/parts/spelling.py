@@ -15,6 +15,7 @@ from jaxcache.parts.parameters import CLASSES, Part
 MAX_SETTINGS = 100_000
 MAX_LENGTH = 2_000_000
 MAX_DEPTH = 20
+_EVICTION_RULES = ("LRU", "ARC", "S3FIFO")
 
 READERS: dict[str, Callable[[str], Part]] = {}  # Functions that a spelling may call with a path.
 
@@ -116,17 +117,22 @@ def _name(node: ast.expr) -> str:
 
 def _class(node: ast.expr, kind: type[Part]) -> type[Part]:
     name = _name(node)
-    if name not in _spellable(Part):
-        error = unknown(_noun(kind), name, _spellable(kind))
-        raise InputError(f"{error} A class of your own needs --import FILE.py, and every abstract method.")
+    if name not in CLASSES:
+        if name.upper().replace("_", "") in _EVICTION_RULES:
+            raise InputError(f"{name} is an eviction rule, and no policy. Add --eviction, or eviction=True in Python.")
+        raise InputError(f"{unknown(_noun(kind), name, _spellable(kind))} A class of your own needs --import FILE.py.")
+    if missing := _lacking(CLASSES[name]):
+        example = ", as in `schedule: jc.Schedule = jc.Every(10)`" * (missing == ["schedule"])
+        raise InputError(f"The class {name} has no {' and no '.join(missing)}. Define that in it{example}.")
     return CLASSES[name]
 
 
-def _spellable(kind: type[Part]) -> list[str]:
-    def concrete(cls: Any) -> bool:
-        return not (inspect.isabstract(cls) or cls.__abstractvars__)
+def _lacking(cls: Any) -> list[str]:
+    return sorted({*cls.__abstractmethods__, *cls.__abstractvars__})
 
-    return [name for name, cls in CLASSES.items() if issubclass(cls, kind) and concrete(cls)]
+
+def _spellable(kind: type[Part]) -> list[str]:
+    return [name for name, cls in CLASSES.items() if issubclass(cls, kind) and not _lacking(cls)]
 
 
 def _noun(kind: type[Part]) -> str:

@@ -39,8 +39,12 @@ _COLOURS = {
     "OnlineGradient": "#663333",
     "AdaptiveUCB": "#EE3377",
     "Neural": "#AA4499",
+    "LRU ": "#555555",  # The eviction rules have a space before their bracket.
+    "LFU ": "#BBBBBB",
+    "ARC ": "#88CCEE",
+    "S3-FIFO ": "#CCDDAA",
 }
-_SPARE = ("#6699CC", "#117733", "#CC6677", "#44AA99", "#997700", "#DDCC77")
+_SPARE = ("#6699CC", "#117733", "#664499", "#44AA99", "#997700", "#DDCC77")
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
 MARKERS = "os^Dv<>PX"
 

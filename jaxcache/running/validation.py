@@ -81,7 +81,7 @@ def check_scenario(scenario: Any, horizon: Any) -> int:
     if not checks.traced(scenario.capacity, scenario.sizes) and scenario.capacity < scenario.sizes.min():
         warnings.warn(
             f"Nothing fits in a capacity of {scenario.capacity:g}, as the smallest file has size "
-            f"{scenario.sizes.min():g}. Every efficiency will be 0. Give a larger capacity.",
+            f"{scenario.sizes.min():g}. Every efficiency will be 0. Give a larger capacity, or a share such as 4%.",
             stacklevel=1,
         )
     return horizon

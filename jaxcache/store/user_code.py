@@ -1,9 +1,13 @@
 """A user's own classes, imported from a file."""
 
+import contextlib
 import sys
 import traceback
 import types
+from collections.abc import Iterator
 from pathlib import Path
+
+import jax
 
 from jaxcache.errors import InputError
 from jaxcache.store import storage
@@ -30,3 +34,21 @@ def import_source(path: str, source: str) -> None:
         module.__file__, sys.modules[module.__name__] = path, module
         exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
         SOURCES[path] = source
+
+
+def is_source(word: str) -> bool:
+    return word.lower().endswith(".py")
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """JAX reports an `if` on a traced value in hundreds of lines. In an imported file, one message names the line."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        if not (own := [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in SOURCES]):
+            raise
+        raise InputError(
+            f"{own[-1].filename}, line {own[-1].lineno}: {str(error).splitlines()[0].rstrip('.')}. This code runs "
+            "under jit, where values are not known yet. Use jnp.where for `if` or a mask, and jnp in place of np."
+        ) from None

@@ -19,8 +19,8 @@ REPORT = "benchmark.md"
 _TITLES = {"hits": "From hits alone", "full": "With full feedback"}
 _MEANING = (
     "The gap is the yardstick's efficiency less the policy's, in percentage points, so lower is better. The yardstick "
-    "knows the demand and loads for free. On synthetic demand it holds the best set of each moment. On given requests "
-    "it holds the best fixed set, which a policy can beat."
+    "knows the demand and loads for free. On synthetic demand it holds the best set of each moment. On fixed requests, "
+    "such as a log's, it holds the best fixed set, which a policy can beat."
 )
 
 
@@ -41,8 +41,9 @@ def write(title: str, by_feedback: Mapping[str, xr.Dataset], out: Path) -> str:
     options = {"measures": "gap", "digits": 2, "lower_is_better": "gap"}
     parts, rows = [f"# {title}", _MEANING], []
     for feedback, results in by_feedback.items():
-        parts += [f"## {_TITLES[feedback]}", to_markdown(results, **options).rstrip()]  # type: ignore[arg-type]
-        storage.write(out / f"benchmark-{feedback}.tex", to_latex(results, **options))  # type: ignore[arg-type]
+        heading = _TITLES[feedback] + (f": {results.scenario.item()}" if results.scenario.size == 1 else "")
+        parts += [f"## {heading}", to_markdown(results, **options).rstrip()]  # type: ignore[arg-type]
+        storage.write(out / f"benchmark-{feedback}.tex", f"% {heading}\n" + to_latex(results, **options))  # type: ignore[arg-type]
         table = xr.Dataset(coords=results.label.reset_coords(drop=True).coords).assign(label=results.label.variable)
         for name in ("gap", "efficiency"):
             table[name], table[f"{name}_ci95"] = (part.reset_coords(drop=True) for part in with_interval(results[name]))
