@@ -43,7 +43,7 @@ SCENARIOS = {
     "log": lambda: replayed(warm_up=25, feedback="full"),
     "drift": lambda: small(drift=jc.Reshuffle(7), arrivals=jc.Daily(60, periods=20)),
     "rates": lambda: jc.Scenario.from_rates(COUNTS[:26] + 0.5, SIZES, 14, step=4),
-    "shots": lambda: small(drift=jc.ShotNoise()),
+    "shots": lambda: small(drift=jc.ShotNoise((40, 100), last_birth=HORIZON, step=15)),
     "heavy": lambda: small(max_users=5000),
 }
 CASES = [("paper", "cpu"), ("log", "cpu"), ("paper", "gpu")]

@@ -79,7 +79,7 @@ def test_what_cannot_come_back_is_refused(tmp_path):
             jc.load_policy(path)
     for text, message in [
         ("load_policy()", "one path"),
-        ("load_policy(3)", "in quotes"),
+        ("load_policy(3)", "path is 3. Give a path"),
         ("load_policy('no')", "read"),
     ]:
         with pytest.raises(jc.InputError, match=message):

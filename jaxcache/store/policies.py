@@ -40,9 +40,7 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
 
     A class of your own must be defined or imported first.
     """
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"load_policy's path is {path!r:.60}. Give a file's or a folder's name, in quotes.")
-    path = checks.path("path", path)
+    path = checks.path("load_policy's path", path)
     file = path / TUNED if path.is_dir() else path
     content = formats.read_json(file, WITH_WEIGHTS)
     try:
