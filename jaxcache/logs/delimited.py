@@ -79,7 +79,8 @@ class Layout:
             return batch
         others = {number: split(line, self.separator) for number, line in lines.drop(batch.index).items()}
         whole = {number: row for number, row in others.items() if len(row) >= needed and not any(row[width:])}
-        rest = pd.DataFrame({role: [row[at] for row in whole.values()] for role, at in roles.items()}, list(whole))
+        cells = {role: [row[at] for row in whole.values()] for role, at in roles.items()}
+        rest = pd.DataFrame(cells, np.fromiter(whole, lines.index.dtype))
         flaw = pd.Series("wrong number of fields", list(others.keys() - whole), object)
         return pd.concat([batch, rest.astype(_TEXT)]).reindex(lines.index).assign(flaw=flaw)
 
