@@ -47,7 +47,7 @@ def interface(capsys):
     for command in ("sweep", "paper", "plot", "tune", "inspect", "replay", "benchmark", "compare"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
-        entries = re.findall(r"^\W*?(--?\w[\w-]*(?:, -[\w-]+)*)", capsys.readouterr().out, re.MULTILINE)
+        entries = re.findall(r"(?:^\W*?|│ )(--?\w[\w-]*(?:, -[\w-]+)*)", capsys.readouterr().out, re.MULTILINE)
         flags = set(", ".join(entries).split(", ")) - {"-h"}
         lines.append(f"jaxcache {command} {' '.join(sorted(flags))}")
     return lines
