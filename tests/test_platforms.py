@@ -53,7 +53,7 @@ def test_the_same_results(scenario, policy, monkeypatch):
 def test_policies_of_many_kinds_share_one_batch(monkeypatch):
     policies = ["CUCBSC(Sqrt([0.5, 2]))", "EpsilonGreedy(0.3, Every([1, 7]))", "Myopic()"]
     batches, run_batch = [], batch.run_batch
-    monkeypatch.setattr(batch, "run_batch", lambda each: batches.append(len(each.policies)) or run_batch(each))
+    monkeypatch.setattr(batch, "run_batch", lambda each, _: batches.append(len(each.policies)) or run_batch(each))
     settings = {"scenario": small(), "horizon": HORIZON, "experiments": 3, "baseline": GREEDY, "progress": False}
     cpu, gpu = on_both(monkeypatch, lambda: jc.sweep(policy=policies, **settings))
     assert batches == [1, 1, 1, 1, 1, 5]

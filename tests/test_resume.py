@@ -71,7 +71,6 @@ def started(arguments, **options):
             process.kill()
 
 
-@pytest.mark.slow
 def test_interrupt_kill_and_a_second_run(folder, tmp_path, capsys):
     flags = arguments(folder, tmp_path)
     with started(command(*flags)) as process:
@@ -127,8 +126,7 @@ def test_changed_code_is_refused(folder, tmp_path):
     assert "behind Own(Every(" in run_command(*arguments(tmp_path, folder / "unbroken")).stderr
 
 
-@pytest.mark.parametrize("devices", [2, 4])
-@pytest.mark.slow
+@pytest.mark.parametrize("devices", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_devices_change_nothing(folder, tmp_path, devices):
     assert f"{devices} × cpu" in run_command(*arguments(folder, tmp_path), devices=devices, check=True).stderr
     xr.testing.assert_identical(jc.load(tmp_path), jc.load(folder / "unbroken"))
