@@ -64,7 +64,7 @@ def runs(monkeypatch):
     """The number of runs in each batch that has been computed."""
     counts, run_batch = [], batch.run_batch
 
-    def counted(batch):
+    def counted(batch, devices):
         counts.append(len(batch.scenarios) * len(batch.policies))
         return run_batch(batch)
 

@@ -106,9 +106,9 @@ def _is_ours(tree: Any) -> bool:
 
 def _texts(value: Any) -> Iterator[str]:
     """A program or a value, in full. JAX's own printing leaves constants out, and has names and addresses."""
-    if isinstance(value, ClosedJaxpr):
-        yield from _texts([value.consts, value.jaxpr])
-    elif isinstance(value, Jaxpr):
+    if isinstance(value, ClosedJaxpr | Jaxpr):  # Later versions of JAX have one class for both.
+        yield from _texts(getattr(value, "consts", []))
+        value = getattr(value, "jaxpr", value)
         numbers: dict[Any, int] = {}
 
         def variables(atoms: Any) -> list[Any]:
