@@ -37,9 +37,9 @@ def _standard_1() -> Suite:
         "shot-noise": changing(drift=ShotNoise(lifetimes=(500, 2_000, 10_000), tail=2.5)),
         "adversarial": (Scenario.from_counts(_round_robin(200, 10, 10_000), capacity=20), 10_000),
     }
-    policies: dict[str, tuple[str, ...]] = {  # All switch as often.
-        "hits": ("AdaptiveUCB()", "CostAwareUCB()", "MCUCBSC(Every(10))", "Thompson()"),
-        "full": ("AdaptiveUCB()", "LFU()", "FTPL(Every(10))", "OnlineGradient(Every(10))"),
+    policies: dict[str, tuple[str, ...]] = {  # All switch as often. Compiling a fourth would pass ten minutes.
+        "hits": ("AdaptiveUCB()", "CostAwareUCB()", "MCUCBSC(Every(10))"),
+        "full": ("AdaptiveUCB()", "FTPL(Every(10))", "OnlineGradient(Every(10))"),
     }
     return Suite(cases, policies, 16)
 
