@@ -71,6 +71,7 @@ def started(arguments, **options):
             process.kill()
 
 
+@pytest.mark.slow
 def test_interrupt_kill_and_a_second_run(folder, tmp_path, capsys):
     flags = arguments(folder, tmp_path)
     with started(command(*flags)) as process:
