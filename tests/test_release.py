@@ -9,7 +9,6 @@ import shutil
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -168,18 +167,6 @@ def test_a_finished_sweep_opens(tmp_path):
     pd.testing.assert_frame_equal(summary[table.columns], table, check_dtype=False, rtol=1e-6)
     shutil.copytree(STORED / "finished", tmp_path / "chunks", ignore=shutil.ignore_patterns("*.nc"))
     xr.testing.assert_equal(jc.load(tmp_path / "chunks"), results)
-
-
-def test_a_half_finished_sweep_goes_on_from_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
-    folder = shutil.copytree(STORED / "half-finished", tmp_path / "sweep")
-    assert jc.load(folder).efficiency.count() == 24
-    resumed, finished = (
-        jc.sweep(STORED / "sweep.toml", out=folder, progress=False),
-        jc.load(STORED / "finished"),
-    )
-    np.testing.assert_array_equal(resumed.hits, finished.hits)
-    np.testing.assert_allclose(resumed.efficiency, finished.efficiency, rtol=1e-5)
 
 
 def test_a_tuned_policy_opens(tmp_path):

@@ -21,7 +21,7 @@ class Benchmark:
     """Compare policies on a named suite of scenarios. The same command resumes."""
 
     suite: str | None = None
-    """The folder's, or else standard-2. A suite never changes, so results can be compared."""
+    """Only standard-2, the newest. A script that names it will never run another suite."""
     policy: Annotated[tuple[str, ...], several("POLICY", "none")] = ()
     """Policies to add, written as in Python. Each runs wherever it can."""
     only: tyro.conf.FlagCreatePairsOff[bool] = False
@@ -41,7 +41,7 @@ class Benchmark:
     imports: Imports = ()
     """Files whose classes become public."""
     if_changed: IfChanged = "refuse"
-    """What to do with stored runs that the code would no longer give."""
+    """What to do with stored runs whose program or inputs have changed."""
     scheduler: str | None = None
     """The address of a Dask scheduler, to run on its workers."""
     reader: Annotated[ReaderFlags, tyro.conf.arg(name="")] = dataclasses.field(

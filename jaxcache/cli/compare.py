@@ -53,7 +53,7 @@ class Compare:
         settings |= self.cache.given() | self.rules.given() | self.running.given()
         name = fingerprint((log.sizes, log.files, log.times, settings, self.train, self.steps))
         out = self.running.out or Path("results") / f"compare-{name[:8]}"
-        first, whole = split_settings(with_defaults(settings | {"log": log}, out), self.train)
+        first, whole = split_settings(with_defaults(settings | {"log": log}), self.train)
         if self.running.dry_run:
             running = dataclasses.replace(self.running, out=out / COMPARISON, solver=None)
             return running.execute(None, whole)

@@ -49,7 +49,7 @@ class RunFlags:
     out: Annotated[Path | None, _unless_set("one under results/, named after the settings")] = None
     """The folder for results."""
     if_changed: IfChanged = "refuse"
-    """What to do with stored runs that the code would no longer give. redo runs them again."""
+    """What to do with stored runs whose program or inputs have changed. redo runs them again."""
     imports: Imports = ()
     """A file whose classes specs may name. Repeat the flag for several."""
     scheduler: str | None = None
@@ -77,7 +77,11 @@ class RunFlags:
                 except ChangedError:
                     if self.out:
                         raise
-                    print(f"{out} has results of other code, and stays as it is.", file=sys.stderr)
+                    print(
+                        f"{out} may have results of other code, and stays as it is. "
+                        "To go on with them, add --if-changed keep.",
+                        file=sys.stderr,
+                    )
         write_report(results, out)
         print(f"\n{as_text(summarize(results))}\n\nWrote {out / folder.SUMMARY}")
 

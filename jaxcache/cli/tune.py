@@ -14,11 +14,11 @@ from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
 from jaxcache.spec import parser
-from jaxcache.store import formats, policies
+from jaxcache.store import policies
 from jaxcache.store.digests import digest
 from jaxcache.store.policies import TUNED
 from jaxcache.store.storage import ASIDE
-from jaxcache.studies.compare import CHECKPOINT, check_folder, split_settings
+from jaxcache.studies.compare import SNAPSHOT, check_folder, split_settings
 from jaxcache.sweeps.config import Axes, points_of
 from jaxcache.sweeps.scenarios import describe_scenarios
 from jaxcache.tuning.estimators import EXPERIMENTS, PAIRS, SPREAD
@@ -84,18 +84,17 @@ class Tune:
         import_all(self.imports)
         starts = [start for text in self.policy for start in parser.expand(text, Policy)]
         for start in starts:
-            policies.to_json(start)  # The result could not be saved otherwise.
+            policies.to_json(start)  # This refuses a policy whose tuning could not be saved.
         out = self.out or Path("results") / f"tune-{digest(repr(self))[:8]}"
         check_folder(out)
-        defaults = _stored_defaults(out) if self.log else {}
-        settings = defaults | self._scenario_settings()
+        settings = self._scenario_settings()
         train = settings.pop("train", 0.5 if self.log else None)
         whole = None
         if train not in (None, 1):
             settings, whole = split_settings(settings, train)
         axes, scenarios = _scenarios(settings)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=__name__)  # They are printed below.
+            warnings.filterwarnings("ignore", module=__name__)  # The warnings are printed below.
             tuned = tune(
                 starts,
                 scenarios,
@@ -114,9 +113,9 @@ class Tune:
                 learning_rate=self.learning_rate,
                 pairs=self.pairs,
                 spread=self.spread,
-                checkpoint=out / CHECKPOINT,
+                checkpoint=out / SNAPSHOT,
             )
-        tuned.setup.update(axes=axes, log=list(map(str, self.log)), train=train, defaults=defaults)
+        tuned.setup.update(axes=axes, log=list(map(str, self.log)), train=train)
         if train:
             part = "all" if train == 1 else f"the first {100 * train:g}%"
             terms = " and the ".join(f'{x} "{axes[x]}"' for x in ("catalogue", "feedback"))
@@ -148,12 +147,3 @@ class Tune:
 def _scenarios(settings: dict[str, Any]) -> tuple[Axes, list[Scenario]]:
     grid = describe_scenarios(settings)
     return grid.axes, [grid.at(point) for point in points_of(grid.axes)]
-
-
-def _stored_defaults(out: Path) -> dict[str, Any]:
-    """A log's settings in a folder that was begun when their defaults were others."""
-    if (out / TUNED).exists():
-        return formats.read(out / TUNED, "tuned").get("setup", {}).get("defaults", {})
-    if (out / CHECKPOINT).exists():
-        return formats.read(out / CHECKPOINT, "checkpoint").get("defaults", {})
-    return {}

@@ -33,6 +33,14 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     return migrate(kind, content if isinstance(content, dict) else {}, path)
 
 
+def cannot_resume(path: Path, fix: str = "Choose another --out") -> InputError:
+    """The error for going on with what an older release stored."""
+    return InputError(
+        f"{path} is from an older release of jaxcache. Its results still open, but this release "
+        f"cannot go on with its runs. {fix}."
+    )
+
+
 def versions() -> dict[str, str]:
     """Those of the libraries that decide a run's numbers."""
     libraries = ("jax", "jaxlib", "equinox", "numpy")

@@ -1,30 +1,46 @@
 """All that is known of older formats. The rest of the package sees only today's.
 
-Release 0.1 wrote format 1, and release 0.2 wrote formats 1 and 2. Their defaults were not all
-today's: a user's policy had the solver `Greedy()`, and a log had the catalogue "known" and the
-feedback "hits". A migration writes those out, so that what was stored keeps its meaning.
+Release 0.1 wrote format 1, release 0.2 wrote formats 1 and 2, and release 0.3 wrote format 3. What
+they stored opens, but their runs do not resume, so a sweep, a benchmark and a snapshot of training
+are marked as `migrated`.
+
+A stored spec leaves out our defaults, and those can change. A migration writes them out, so that
+what was stored keeps its meaning.
 """
 
 import ast
 import contextlib
+import inspect
 import json
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcache.errors import InputError
 from jaxcache.spec import parser
-from jaxcache.spec.parameters import CLASSES, abridged, users_classes
+from jaxcache.spec.parameters import CLASSES, users_classes
 from jaxcache.store import arrays
 from jaxcache.store.digests import digest
 from jaxcache.version import __version__
 
-FORMAT = 3
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT = 4
 
 Content = dict[str, Any]
 
+# Up to format 3, the paper's policies and their subclasses had these defaults. The start None is
+# "single" on drawn demand, and "packed" on a log and in a controller.
+_PAPER_DEFAULTS = {
+    "UpperBoundPolicy": {"solver": "Greedy()", "start": "None"},
+    "EpsilonGreedy": {"solver": "Greedy()"},
+    "Informed": {"solver": "Greedy()"},
+    "Myopic": {"solver": "Greedy()"},
+}
+# Up to format 2, a replay had these defaults.
 _LOG_DEFAULTS = {"catalogue": "known", "feedback": "hits"}
 _LOG_POLICIES = [
     "CostAwareUCB(Every(10))",
@@ -32,10 +48,13 @@ _LOG_POLICIES = [
     "EpsilonGreedy(0.1, Every(10))",
     "Myopic(Every(10))",
 ]
-_NETWORK_LOG_POLICIES = [
-    "Coordinated(CostAwareUCB(Every(10)))",
-    "Independent(CostAwareUCB(Every(10)))",
-]
+# Up to format 3, a benchmark's index left these to its suite.
+_SCENARIOS = "paper short large reshuffle crossfade rise-and-fade daily shot-noise adversarial"
+_SUITE_SCENARIOS = {"standard-1": _SCENARIOS, "standard-2": f"{_SCENARIOS} predictions context"}
+_IN_HINDSIGHT = {
+    "standard-1": [],
+    "standard-2": ["CostAwareUCB, best discount", "LFU, best discount"],
+}
 _FIRST_VARIABLES = (
     "efficiency reward cost traffic regret sampling_regret switching_regret hits total_requests"
 )
@@ -45,8 +64,7 @@ def migrate(kind: str, content: Content, source: object) -> Content:
     """A stored file's content, as today's format would hold it.
 
     Args:
-        kind: "policy", "tuned", "checkpoint", "controller", "sweep", "sweep file", "chunk" or
-            "results". Files of any other kind have not changed.
+        kind: one of `_MIGRATIONS`. Files of any other kind have not changed.
         content: what the file holds, with its "format".
         source: the file, for messages.
 
@@ -64,44 +82,37 @@ def migrate(kind: str, content: Content, source: object) -> Content:
             f"{source} has format {found}, and jaxcache {__version__} reads up to format {FORMAT}. "
             "Upgrade jaxcache."
         )
-    if found == FORMAT or kind not in _STEPS:
+    if found == FORMAT or kind not in _MIGRATIONS:
         return content
     try:
-        return _STEPS[kind](content) | {"format": FORMAT}
+        return _MIGRATIONS[kind](content, found) | {"format": FORMAT}
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(
             f"{source} holds no {kind} ({error!r}). Restore it from a copy, or give another."
         ) from None
 
 
-def _saved_policies(content: Content) -> Content:
-    return content | {key: _policy(content[key]) for key in ("policy", "start") if key in content}
+def _saved_policies(content: Content, version: int) -> Content:
+    keys = content.keys() & {"policy", "start"}
+    return content | {key: _policy(content[key], version) for key in keys}
 
 
-def _tuned(content: Content) -> Content:
-    """`defaults` are what a command that tunes on a log in this folder may leave out."""
-    setup = content["setup"]
-    if setup.get("log"):
-        given = {name: setup["axes"].get(name, value) for name, value in _LOG_DEFAULTS.items()}
-        setup = setup | {"defaults": given | {"train": setup.get("train") or 1}}
-    return _saved_policies(content) | {"setup": setup}
+def _snapshot(content: Content, version: int) -> Content:
+    return content | {"migrated": True}
 
 
-def _checkpoint(content: Content) -> Content:
-    """Its fingerprint of the arguments followed our classes' fields, so it has none."""
-    stored = content.get("training")
-    if stored is None or content.get("checksum") != digest(json.dumps(stored)):
-        return content  # Its reader refuses it.
-    stored = stored | {"inputs": None, "probe": stored["probe"][1:]}
-    defaults = _LOG_DEFAULTS | {"train": 1}
-    return {"training": stored, "checksum": digest(json.dumps(stored)), "defaults": defaults}
+def _benchmark(content: Content, version: int) -> Content:
+    own = _SUITE_SCENARIOS[content["suite"]].split()
+    logs = [name for name in content["scenarios"] if name not in own]
+    in_hindsight = _IN_HINDSIGHT[content["suite"]]
+    return content | {"logs": logs, "in_hindsight": in_hindsight, "migrated": True}
 
 
-def _policy(stored: Any) -> Any:
+def _policy(stored: Any, version: int) -> Any:
     if isinstance(stored, str):
-        return _spec(stored)
+        return _spec(stored, version)
     if stored["checksum"] != digest(json.dumps(stored["fields"])):
-        return stored  # Its reader refuses it.
+        return stored  # A new checksum would hide the damage from the policy's reader.
     fields = _with_array_kinds(stored["fields"])
     return stored | {"fields": fields, "checksum": digest(json.dumps(fields))}
 
@@ -116,42 +127,62 @@ def _with_array_kinds(stored: Any) -> Any:
     return {key: _with_array_kinds(item) for key, item in stored.items()}
 
 
-def _spec(text: str) -> str:
-    """A spec with the solver written out wherever its default has changed."""
+def _spec(text: str, version: int) -> str:
+    """A spec with the defaults of its format written out."""
     label, spec = parser.split_label(text)
     tree = parser.syntax_tree(spec)
-    calls = [call for name, call in parser.calls_in(tree) if _had_greedy(name)]
-    for call in calls:
-        if "solver" not in [keyword.arg for keyword in call.keywords]:
-            call.keywords.insert(0, ast.keyword("solver", parser.syntax_tree("Greedy()")))
-    if not calls:
+    is_changed = False
+    for name, call in parser.calls_in(tree):
+        given = [keyword.arg for keyword in call.keywords]
+        for field, default in _defaults(name, version).items():
+            if field not in given:
+                call.keywords.append(ast.keyword(field, parser.syntax_tree(default)))
+                is_changed = True
+    if not is_changed:
         return text
     return f"{label}={ast.unparse(tree)}" if label else ast.unparse(tree)
 
 
-def _had_greedy(name: str) -> bool:
-    """Whether this is a user's class that takes its solver from `Policy`."""
-    own = users_classes(CLASSES[name]) if name in CLASSES else []
-    if not own or any("solver" in vars(cls) for cls in own):
-        return False
-    bases = [cls for cls in CLASSES[name].__mro__ if cls.__module__.startswith("jaxcache.policies")]
-    return {cls.__name__ for cls in bases} - {"CountingPolicy", "JointPolicy"} == {"Policy"}
+def _defaults(name: str, version: int) -> dict[str, str]:
+    """The specs of the defaults that a class had from us, where today's may be others."""
+    if name not in CLASSES:
+        return {}
+    cls = CLASSES[name]
+    defaults = {"solver": "Greedy()"} if version < 3 and _had_greedy(cls) else {}
+    ours = [base for base in cls.__mro__ if base not in users_classes(cls)]
+    if ours[0].__module__ == "jaxcache.policies.paper":
+        for base in ours:
+            defaults |= _PAPER_DEFAULTS.get(base.__name__, {})
+    declared = {field for own in users_classes(cls) for field in vars(own)}
+    accepted = inspect.signature(cls).parameters.keys() - declared
+    return {field: default for field, default in defaults.items() if field in accepted}
 
 
-def _controller(content: Content) -> Content:
+def _had_greedy(cls: type) -> bool:
+    """Whether this is a user's class that takes its solver from `Policy`, as `Greedy()` once."""
+    bases = [base for base in cls.__mro__ if base.__module__.startswith("jaxcache.policies")]
+    names = {base.__name__ for base in bases} - {"CountingPolicy", "JointPolicy"}
+    return bool(users_classes(cls)) and names == {"Policy"}
+
+
+def _controller(content: Content, version: int) -> Content:
     saved = content["controller"]
     if content.get("checksum") != digest(json.dumps(saved, sort_keys=True)):
-        return content  # Its reader refuses it.
+        return content  # A new checksum would hide the damage from the controller's reader.
+    if version < 3:
+        saved = _controller_of_format_3(saved)
+    saved = saved | {"policy": _policy(saved["policy"], version)}
+    return {"controller": saved, "checksum": digest(json.dumps(saved, sort_keys=True))}
+
+
+def _controller_of_format_3(saved: Content) -> Content:
     count = len(saved["sizes"])
     fixed_catalogue = {"features": None, "first": count, "changed": [0] * count, "free": []}
     agent = {name: _array(leaf) for name, leaf in saved["agent"].items()}
     if _has_adaptive_ucb(saved["policy"]):
         agent = _adaptive_states(agent, saved["settings"]["feedback"])
     no_prices: Content = {"prices": {}, "flat_prices": {}}
-    saved = (
-        fixed_catalogue | no_prices | saved | {"policy": _policy(saved["policy"]), "agent": agent}
-    )
-    return {"controller": saved, "checksum": digest(json.dumps(saved, sort_keys=True))}
+    return fixed_catalogue | no_prices | saved | {"agent": agent}
 
 
 def _array(leaf: Content) -> Content:
@@ -179,7 +210,7 @@ def _adaptive_states(agent: Content, feedback: str) -> Content:
 
 
 def _adaptive_state(hits: Any, exposure: Any, loss: Any, *, feedback: str) -> Content:
-    """It keeps the counts, and starts from the memory that it was deciding by."""
+    """The new state keeps the counts, and trusts the memory that the old one decided by."""
     best = np.argmin(loss + 3 * np.arange(len(loss)))
     trusted = max(best - 1, 0)
     if feedback == "full":
@@ -197,30 +228,40 @@ def _adaptive_state(hits: Any, exposure: Any, loss: Any, *, feedback: str) -> Co
     }
 
 
-def _sweep_file(content: Content) -> Content:
-    policy = content.get("policy")
-    if isinstance(policy, str):
-        content = content | {"policy": _spec(policy)}
-    elif isinstance(policy, list):
-        content = content | {"policy": [_spec(text) for text in policy]}
-    elif isinstance(policy, dict):
-        content = content | {"policy": {label: _spec(text) for label, text in policy.items()}}
-    if "log" in content:
-        return _LOG_DEFAULTS | {"policy": _LOG_POLICIES} | content
+def _sweep_file(content: Content, version: int) -> Content:
+    if "log" in content and version < 3:
+        content = _LOG_DEFAULTS | {"policy": _LOG_POLICIES} | content
+    if "policy" in content:
+        content = content | {"policy": _specs(content["policy"], version)}
     return content
 
 
-def _sweep(content: Content) -> Content:
-    """`defaults` are the settings that a command which goes on with this sweep may leave out."""
-    axes, defaults = content["axes"], {}
+def _specs(given: object, version: int) -> object:
+    """A sweep file's policies: a spec, or a list or table of them."""
+    if isinstance(given, list):
+        return [_specs(item, version) for item in given]
+    if isinstance(given, dict):
+        return {label: _specs(item, version) for label, item in given.items()}
+    return _spec(given, version) if isinstance(given, str) else given
+
+
+def _sweep(content: Content, version: int) -> Content:
+    if version < 3:
+        content = _sweep_of_format_3(content)
+    # Release 0.3 resumed older sweeps, and stored their "defaults" and each "spec" for that.
+    policies = [_without(entry, "spec") for entry in content["policies"]]
+    return _without(content, "defaults") | {"policies": policies, "migrated": True}
+
+
+def _without(content: Content, key: str) -> Content:
+    return {name: value for name, value in content.items() if name != key}
+
+
+def _sweep_of_format_3(content: Content) -> Content:
+    axes = content["axes"]
     is_replay = "log" in content["sources"]
     if is_replay:
         axes = axes | {"catalogue": axes.get("catalogue", "known")}
-        defaults = {name: axes[name] for name in _LOG_DEFAULTS}
-        stored = {entry["policy"] for entry in content["policies"]}
-        for usual in (_LOG_POLICIES, _NETWORK_LOG_POLICIES):
-            if stored.issuperset(usual):
-                defaults["policy"] = usual
     points = []
     for point in content["points"]:
         points.append(point | {"replayed": is_replay or point.get("offline_bound") is not None})
@@ -228,58 +269,48 @@ def _sweep(content: Content) -> Content:
             points[-1]["offline_bound"] = None
     return content | {
         "axes": axes,
-        "defaults": defaults,
         "points": points,
-        "policies": [_policy_entry(entry) for entry in content["policies"]],
+        "policies": [entry | {"solver": _solver(entry["policy"])} for entry in content["policies"]],
         "sources": _data(content["sources"]),
     }
 
 
-def _policy_entry(entry: Content) -> Content:
-    """It keeps its name, which chunks and users' scripts know, and gains today's spec."""
-    text = re.sub(r"\) as .*", ")", entry["policy"], flags=re.DOTALL)  # Without a label.
-    quoted = parser.OPAQUE_NAME.sub(lambda name: repr(name[0]), text)
-    with contextlib.suppress(InputError):  # An eviction rule has no spec.
-        tree = parser.syntax_tree(_spec(quoted))
-        solver = ""
-        for name, call in parser.calls_in(tree):
-            solver = solver or _solver_of(name, call)
-            if _had_greedy(name):
-                default = "solver=SkipMisfits()"
-                call.keywords = [each for each in call.keywords if ast.unparse(each) != default]
-        spec = ast.unparse(tree)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Tuple | ast.List | ast.Dict):
-                spec = spec.replace(ast.unparse(node), abridged(ast.unparse(node)))
-        for name in parser.OPAQUE_NAME.findall(entry["policy"]):
-            spec = spec.replace(repr(name), name)
-        return entry | {"spec": spec + entry["policy"].removeprefix(text), "solver": solver}
-    return entry
+def _solver(name: str) -> str:
+    """The solver of a policy with this name in format 1 or 2, or "" if that is not known."""
+    spec = re.sub(r"\) as .*", ")", name, flags=re.DOTALL)  # This drops a label.
+    quoted = parser.OPAQUE_NAME.sub(lambda opaque: repr(opaque[0]), spec)
+    with contextlib.suppress(InputError):  # An eviction rule's name is no spec.
+        for called, call in parser.calls_in(parser.syntax_tree(_spec(quoted, 2))):
+            for keyword in call.keywords:
+                if keyword.arg == "solver":
+                    return ast.unparse(keyword.value)
+            fields = getattr(CLASSES.get(called), "__dataclass_fields__", {})
+            default = getattr(fields.get("solver"), "default", None)
+            if hasattr(default, "solve"):
+                return repr(default)
+    return ""
 
 
-def _solver_of(name: str, call: ast.Call) -> str:
-    for keyword in call.keywords:
-        if keyword.arg == "solver":
-            return ast.unparse(keyword.value)
-    fields = getattr(CLASSES.get(name), "__dataclass_fields__", {})
-    default = getattr(fields.get("solver"), "default", None)
-    return repr(default) if hasattr(default, "solve") else ""
-
-
-def _chunk(content: Content) -> Content:
-    """Its fingerprint is of no use to other software, so it has none."""
+def _chunk(content: Content, version: int) -> Content:
     terms = content.get("terms")
-    return content | {
+    return {
         "terms": terms and _data(terms),
-        "fingerprint": None,
+        "digest": None,
         "variables": content.get("variables", _FIRST_VARIABLES.split()),
     }
 
 
-def _results(content: Content) -> Content:
-    """The runs stay as they were stored. The Dataset gains the later coordinates."""
+def _results(content: Content, version: int) -> Content:
+    """The runs stay as they were stored."""
     results = content["dataset"]
-    config = _sweep(json.loads(results.attrs["config"]))
+    config = _sweep(json.loads(results.attrs["config"]), version)
+    if version < 3:
+        results = results.assign_coords(_coordinates_of_format_3(results, config))
+    attrs = {"format": FORMAT, "config": json.dumps(config | {"format": FORMAT})}
+    return {"dataset": results.assign_attrs(attrs)}
+
+
+def _coordinates_of_format_3(results: "xr.Dataset", config: Content) -> Content:
     solvers = {entry["policy"]: entry.get("solver", "") for entry in config["policies"]}
     names = results["policy"]
     replayed = all(point["replayed"] for point in config["points"])
@@ -291,20 +322,20 @@ def _results(content: Content) -> Content:
     coords["solver"] = names.dims, np.vectorize(solvers.get, [str])(names.values)
     if "log" in config["sources"] and "catalogue" not in results.coords:
         coords["catalogue"] = "known"
-    attrs = {"format": FORMAT, "config": json.dumps(config | {"format": FORMAT})}
-    return {"dataset": results.assign_coords(coords).assign_attrs(attrs)}
+    return coords
 
 
 def _data(sources: Content) -> Content:
-    """Without the digests of code and of whole scenarios, which fingerprints now cover."""
+    """Without the digests of code and of whole scenarios, which formats 1 and 2 kept here."""
     dropped = ("code of ", "scenario ")
     return {name: value for name, value in sources.items() if not name.startswith(dropped)}
 
 
-_STEPS: dict[str, Callable[[Content], Content]] = {
+_MIGRATIONS: dict[str, Callable[[Content, int], Content]] = {
     "policy": _saved_policies,
-    "tuned": _tuned,
-    "checkpoint": _checkpoint,
+    "tuned": _saved_policies,
+    "snapshot": _snapshot,
+    "benchmark": _benchmark,
     "controller": _controller,
     "sweep": _sweep,
     "sweep file": _sweep_file,

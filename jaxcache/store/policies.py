@@ -25,7 +25,7 @@ from jaxcache.store.digests import digest
 
 TUNED = "tuned.json"
 
-Stored = str | dict[str, Any]
+PolicyJson = str | dict[str, Any]
 
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
@@ -83,7 +83,7 @@ def with_solver(policy: Policy, solver: Solver) -> Policy:
     raise InputError(f"{policy!r:.80} fixes its solver. Make that a field, or leave solver out.")
 
 
-def to_json(policy: Policy) -> Stored:
+def to_json(policy: Policy) -> PolicyJson:
     """What `from_json` builds `policy` from. One that would not come back is refused now."""
     if not isinstance(policy, Policy):
         raise InputError(f"policy is {policy!r:.60}. Give a policy object, such as jc.Neural().")

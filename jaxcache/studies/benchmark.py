@@ -19,6 +19,7 @@ from jaxcache.logs.periods import default_period
 from jaxcache.model.scenario import with_cache
 from jaxcache.report import escape
 from jaxcache.report.estimates import BLOCKS
+from jaxcache.store import formats
 from jaxcache.studies import benchmark_report as report
 from jaxcache.studies.suites import DEFAULT_SUITE, SUITES, Suite
 from jaxcache.sweeps import folder
@@ -50,7 +51,7 @@ def benchmark(
     Args:
         policy: policies to add to the suite's, as `sweep` takes them. Each runs in every scenario
             and under every kind of feedback that it can.
-        suite: its name. By default it is the one that `out` was run with, or else "standard-2".
+        suite: its name. Each release has only its newest suite, which is "standard-2".
         only: whether to leave the suite's own policies out.
         scenario: the names of the suite's scenarios to run. By default, all.
         log: logs to add as scenarios, with a cache of 4%: paths, or a dict of logs by name.
@@ -61,7 +62,7 @@ def benchmark(
         out: a folder for the sweeps, the tables and the figure. The same call resumes there.
         client: a `dask.distributed.Client`, to run on its workers.
         progress: whether to show progress bars.
-        if_changed: what to do with stored runs that the code would no longer give, as in `sweep`.
+        if_changed: what to do with stored runs whose program or inputs have changed, as in `sweep`.
 
     Returns:
         A Dataset for each kind of feedback ("hits", "full"), with an axis of scenarios. Tables and
@@ -72,7 +73,13 @@ def benchmark(
     """
     out = None if out is None else checks.path("out", out)
     before = None if out is None else report.read_index(out)
-    suite = _suite_name(suite, before, out)
+    suite = DEFAULT_SUITE if suite is None else suite
+    if suite not in SUITES:
+        raise unknown("suite", suite, SUITES)
+    if out and before and before.migrated:
+        raise formats.cannot_resume(out)
+    if before and suite != before.suite:
+        raise InputError(f"{out} holds {before.suite}, not {suite}. Choose another --out.")
     chosen = SUITES[suite]()
     given = [dict([p]) for p in policy.items()] if isinstance(policy, Mapping) else _listed(policy)
     if only and not given:
@@ -101,7 +108,14 @@ def benchmark(
         # All have one number of experiments, so padding would save no compiling.
         sweeps[feedback, name] = dataclasses.replace(describe(settings), pads=False)
 
-    index = report.Index(suite, str(solver), list(cases), list(dict.fromkeys(k for k, _ in sweeps)))
+    index = report.Index(
+        suite=suite,
+        solver=str(solver),
+        scenarios=list(cases),
+        feedback=list(dict.fromkeys(feedback for feedback, _ in sweeps)),
+        logs=[name for name in cases if name not in chosen.cases],
+        in_hindsight=list(chosen.in_hindsight),
+    )
     if out is not None:
         for key, sweep in sweeps.items():  # Refuse now, not after an hour.
             folder.continued(report.place(out, *key), sweep)
@@ -121,16 +135,6 @@ def benchmark(
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _suite_name(given: str | None, before: report.Index | None, out: Path | None) -> str:
-    if given is None:
-        return before.suite if before else DEFAULT_SUITE
-    if given not in SUITES:
-        raise unknown("suite", given, SUITES)
-    if before and given != before.suite:
-        raise InputError(f"{out} holds {before.suite}, not {given}. Choose another --out.")
-    return given
 
 
 def _without_policies(suite: Suite) -> Suite:

@@ -18,7 +18,7 @@ from jaxcache.report.dataset import TOTALS, as_dataset
 from jaxcache.report.summary import as_csv
 from jaxcache.report.tables import markdown_grid, to_latex, to_markdown
 from jaxcache.store import formats, storage
-from jaxcache.studies.suites import SUITES, Suite
+from jaxcache.store.migrations import migrate
 from jaxcache.sweeps.folder import CONFIG, load
 
 REPORT = "benchmark.md"
@@ -38,12 +38,15 @@ ByFeedback = dict[str, xr.Dataset]
 
 
 class Index(NamedTuple):
-    """What a benchmark last ran."""
+    """What a benchmark last ran. It says enough to report on it, even once its suite is gone."""
 
     suite: str
     solver: str
     scenarios: list[str]
     feedback: list[str]
+    logs: list[str]  # The scenarios that the user added.
+    in_hindsight: list[str]  # As in `Suite`.
+    migrated: bool = False  # Whether an older release stored it, so that it cannot resume.
 
 
 def place(out: Path, feedback: str, scenario: str) -> Path:
@@ -56,17 +59,22 @@ def write_index(index: Index, out: Path) -> None:
 
 
 def read_index(out: Path) -> Index | None:
+    """The folder's index, if it is a benchmark's."""
     if (out / _INDEX).exists():
-        stored = formats.read(out / _INDEX, "benchmark")
-        if not stored.keys() >= set(Index._fields) or stored["suite"] not in SUITES:
-            raise InputError(
-                f"{out / _INDEX} names no suite of this release. Choose another --out."
-            )
-        return Index(*(stored[name] for name in Index._fields))
-    # Format 2 had no index, one suite, and each policy's own solver.
-    found = [path.parent for kind in _TITLES for path in sorted(out.glob(f"{kind}/*/{CONFIG}"))]
-    names = list(dict.fromkeys(path.name for path in found))
-    return Index("standard-1", "own", names, list(_TITLES)) if found else None
+        content = formats.read(out / _INDEX, "benchmark")
+    else:  # Format 2 had no index, one suite, and each policy's own solver.
+        found = [path for kind in _TITLES for path in sorted(out.glob(f"{kind}/*/{CONFIG}"))]
+        if not found:
+            return None
+        names = list(dict.fromkeys(path.parent.name for path in found))
+        implied = {"suite": "standard-1", "solver": "own", "scenarios": names}
+        content = migrate("benchmark", implied | {"format": 2, "feedback": list(_TITLES)}, out)
+    if not content.keys() >= set(Index._fields):
+        raise InputError(
+            f"{out / _INDEX} does not describe a benchmark. "
+            "Restore it from a copy, or choose another --out."
+        )
+    return Index(*(content[name] for name in Index._fields))
 
 
 def stored(out: Path) -> ByFeedback:
@@ -81,12 +89,14 @@ def stored(out: Path) -> ByFeedback:
 
 def joined(sweeps: Mapping[tuple[str, str], xr.Dataset], index: Index) -> ByFeedback:
     """Sweeps by feedback and scenario, as a Dataset for each feedback."""
-    suite = SUITES[index.suite]()
     by_feedback = {}
     for feedback in dict.fromkeys(kind for kind, _ in sweeps):
         cases = {name: each for (kind, name), each in sweeps.items() if kind == feedback}
         count = max(each.sizes["checkpoint"] for each in cases.values())
-        parts = [_case(each, suite, count, name not in suite.cases) for name, each in cases.items()]
+        parts = [
+            _case(each, index.in_hindsight, count, name in index.logs)
+            for name, each in cases.items()
+        ]
         # Not every scenario has every row: eviction rules need an order of requests.
         rows = pd.concat(part.policy.to_dataframe("name") for part in parts).drop_duplicates("name")
         rows = rows.sort_values("learner", ascending=False, kind="stable")
@@ -98,7 +108,7 @@ def joined(sweeps: Mapping[tuple[str, str], xr.Dataset], index: Index) -> ByFeed
     return by_feedback
 
 
-def _case(sweep: xr.Dataset, suite: Suite, checkpoints: int, is_log: bool) -> xr.Dataset:
+def _case(sweep: xr.Dataset, in_hindsight: list[str], checkpoints: int, is_log: bool) -> xr.Dataset:
     """One sweep, with only what all have, and with each grid in hindsight at its best setting."""
     results = as_dataset(sweep)
     if "period" in results.coords:  # A replay adds the best fixed set, which is the baseline here.
@@ -114,7 +124,7 @@ def _case(sweep: xr.Dataset, suite: Suite, checkpoints: int, is_log: bool) -> xr
     names, shown = specs.copy(), results.label.values.astype(object)
     mean = results.efficiency.fillna(-np.inf).mean("experiment").values
     wanted = np.ones(len(specs), bool)
-    for label in suite.in_hindsight:
+    for label in in_hindsight:
         grid = np.flatnonzero([each.startswith(f"{label}: ") for each in shown])
         if grid.size:
             best = grid[mean[grid].argmax()]

@@ -1,6 +1,5 @@
 """`compare`: tune policies on the first part of a log, and replay the rest."""
 
-import contextlib
 import itertools
 import os
 import sys
@@ -18,9 +17,8 @@ from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
-from jaxcache.solvers.solver import Greedy
 from jaxcache.spec.parameters import alike
-from jaxcache.store import policies, storage
+from jaxcache.store import formats, policies, storage
 from jaxcache.sweeps import folder
 from jaxcache.sweeps.api import described, sweep
 from jaxcache.sweeps.description import Sweep, left_out
@@ -30,7 +28,7 @@ from jaxcache.tuning.parameters import can_be_tuned, has_weights, prepared
 from jaxcache.tuning.tune import steps_of, tune
 from jaxcache.tuning.tuned import Tuned
 
-CHECKPOINT = "checkpoint.json"
+SNAPSHOT = "checkpoint.json"
 COMPARISON = "comparison"
 _SETTINGS = OPTIONS | {"experiments": REPLAY_EXPERIMENTS, "solver": "SkipMisfits()"} | LOG | REGIONS
 del _SETTINGS["warm_up"], _SETTINGS["horizon"]  # `train` cuts the log.
@@ -98,7 +96,7 @@ def compare(
     log = log if isinstance(log, Log) else read_log(log)
     settings |= {"log": log, "period": period, "capacity": capacity}
     redo = if_changed == "redo"
-    first, whole = split_settings(with_defaults(settings, None if redo else out), train)
+    first, whole = split_settings(with_defaults(settings), train)
     untuned = described(None, whole)
     tasks = _tasks(untuned, first, steps)
     rivals = {task.label: None if task.steps else task.policy for task in tasks}
@@ -107,9 +105,7 @@ def compare(
         # Everything is checked before anything is tuned, so that a refusal changes nothing.
         stored = _stored_tunings(out, redo)
         for task in (task for task in tasks if task.steps):
-            rivals[task.label] = _stored_answer(
-                task, stored, is_old="solver" not in whole and settings.get("solver") is None
-            )
+            rivals[task.label] = _stored_answer(task, stored)
         known = {label: policy for label, policy in rivals.items() if policy is not None}
         folder.continued(out / COMPARISON, described(None, whole | _running(known)))
 
@@ -127,11 +123,10 @@ def compare(
     return sweep(out=out and out / COMPARISON, **options, **whole | _running(rivals))
 
 
-def with_defaults(given: dict[str, Any], out: Path | None) -> dict[str, Any]:
-    """The settings of the replay. A comparison that had other defaults keeps them."""
-    config = out and folder.stored_config(out / COMPARISON)
-    defaults = (config and config.defaults) or {"solver": _SETTINGS["solver"]}
-    settings = defaults | {name: value for name, value in given.items() if value is not None}
+def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the replay."""
+    settings = {name: value for name, value in given.items() if value is not None}
+    settings.setdefault("solver", _SETTINGS["solver"])
     if settings.get("solver") == "own":
         del settings["solver"]
     return settings
@@ -157,11 +152,11 @@ def check_folder(out: Path) -> None:
 
 
 def _tasks(untuned: Sweep, first: dict[str, Any], steps: int | None) -> list[_Task]:
-    """One for each policy. `first` has the settings of the log's first part."""
+    """A task for each policy. `first` has the settings of the log's first part."""
     periods = int(untuned.scenarios[0].demand.unscored)
     for name in ("predictions", "context"):
         rows = first.get(name, ())
-        if np.ndim(rows) == 2:  # It has a row for each period.
+        if np.ndim(rows) == 2:  # The matrix has a row for each period.
             rows = rows.tocsr() if sparse.issparse(rows) else rows
             first = first | {name: rows[:periods]}
     first_parts = described(None, first | {"checkpoints": 1, "eviction": False}).scenarios
@@ -171,7 +166,7 @@ def _tasks(untuned: Sweep, first: dict[str, Any], steps: int | None) -> list[_Ta
         if not can_be_tuned(policy):
             tasks.append(_Task(entry.label, policy, [], 0))
             continue
-        policies.to_json(policy)  # Its result could not be saved otherwise.
+        policies.to_json(policy)  # This refuses a policy whose tuning could not be saved.
         scenarios = [x for x in first_parts if (entry.policy, x.feedback) not in unusable]
         start, free = prepared(policy, scenarios, (), "all", "difference")
         own_steps = steps_of(steps, has_weights(free))
@@ -185,23 +180,22 @@ def _running(rivals: dict[str, Any]) -> dict[str, Any]:
 
 
 def _stored_tunings(out: Path, redo: bool) -> dict[Path, Tuned]:
-    """Those that the comparison in `out` rests on, if it has one."""
+    """The tunings that the comparison in `out` rests on, if it has one."""
     check_folder(out)
     tunings = sorted(path.parent for path in out.glob(f"tuning-*/{policies.TUNED}"))
     for path in (out / COMPARISON, *tunings) if redo else ():
         storage.set_aside(path, out)
-    if folder.stored_config(out / COMPARISON) is None:
+    config = folder.stored_config(out / COMPARISON)
+    if config is None:
         return {}
+    if config.migrated:
+        raise formats.cannot_resume(out)
     return {path: Tuned.load(path) for path in tunings}
 
 
-def _stored_answer(task: _Task, stored: dict[Path, Tuned], is_old: bool) -> Policy | None:
-    """That of a stored tuning from the same start, if there is one."""
+def _stored_answer(task: _Task, stored: dict[Path, Tuned]) -> Policy | None:
+    """The answer of a stored tuning from the same start, if there is one."""
     same = [path for path in stored if alike(stored[path].start, task.policy)]
-    if is_old and not same:  # A user's policy keeps the default solver that it had.
-        with contextlib.suppress(InputError):
-            greedy = policies.with_solver(task.policy, Greedy())
-            same = [path for path in stored if alike(stored[path].start, greedy)]
     if not same:
         return None
     setup = stored[same[0]].setup
@@ -216,7 +210,7 @@ def _stored_answer(task: _Task, stored: dict[Path, Tuned], is_old: bool) -> Poli
 
 def _tuned(task: _Task, seed: int, place: Path | None, progress: bool) -> Tuned:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=__name__)  # They stay in its tuned.json.
+        warnings.filterwarnings("ignore", module=__name__)  # The warnings stay in tuned.json.
         tuned = tune(
             task.policy,
             task.scenarios,
@@ -226,7 +220,7 @@ def _tuned(task: _Task, seed: int, place: Path | None, progress: bool) -> Tuned:
             progress=progress,
             include="all",
             score_on=task.scenarios,  # The rest of the log must choose nothing, not even the start.
-            checkpoint=place and place / CHECKPOINT,
+            checkpoint=place and place / SNAPSHOT,
         )
     if tuned.interrupted:
         raise KeyboardInterrupt

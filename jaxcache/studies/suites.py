@@ -1,4 +1,4 @@
-"""The named suites. A released suite never changes: a changed one gets the next number."""
+"""The suite. A released one never changes: a changed one replaces it, under the next number."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcache.model.arrivals import Daily, Exactly
-from jaxcache.model.drift import Contexts, Crossfade, Reshuffle, RiseAndFade, ShotNoise
+from jaxcache.model.drift import Contexts, Crossfade, RiseAndFade, ShotNoise
 from jaxcache.model.predictions import NoisyOracle
 from jaxcache.model.scenario import Scenario
 
@@ -20,7 +20,7 @@ class Case(NamedTuple):
 
 
 class Suite(NamedTuple):
-    """To add a suite, write a function that returns one, and name it in `SUITES`.
+    """Scenarios, and the policies to compare in them.
 
     Attributes:
         cases: by name.
@@ -39,35 +39,6 @@ class Suite(NamedTuple):
     in_hindsight: tuple[str, ...] = ()
 
 
-def _round_robin(files: int, turn: int, periods: int) -> np.ndarray:
-    """[periods, files] requests that move to other files every `turn` periods."""
-    block = files // 10
-    return (np.arange(files) // block == np.arange(periods)[:, None] // turn % 10).astype(np.int32)
-
-
-def _standard_1() -> Suite:
-    def changing(**change: Any) -> Case:
-        return Case(Scenario.zipf(skew=0.8, **change), 50_000)
-
-    round_robin = Scenario.from_counts(_round_robin(200, 10, 10_000), capacity=20)
-    cases = {
-        "paper": Case(Scenario.zipf(), 50_000),
-        "short": Case(Scenario.zipf(), 2_000),
-        "large": Case(Scenario.zipf(10_000, "4%", 500, 0.8), 10_000),
-        "reshuffle": changing(drift=Reshuffle(10_000)),
-        "crossfade": changing(drift=Crossfade(10_000)),
-        "rise-and-fade": changing(drift=RiseAndFade(2_000)),
-        "daily": changing(arrivals=Daily(25, 0.8, 1440)),
-        "shot-noise": changing(drift=ShotNoise(lifetimes=(500, 2_000, 10_000), tail=2.5)),
-        "adversarial": Case(round_robin, 10_000),
-    }
-    policies: dict[str, tuple[str, ...]] = {  # All switch as often.
-        "hits": ("AdaptiveUCB()", "CostAwareUCB()", "MCUCBSC(Every(10))"),
-        "full": ("AdaptiveUCB()", "FTPL(Every(10))", "OnlineGradient(Every(10))"),
-    }
-    return Suite(cases, policies, 16)
-
-
 def _there_and_back(periods: int) -> np.ndarray:
     """[periods, 20] one request a period, for each of 20 files in turn, forwards and then back.
 
@@ -84,7 +55,7 @@ def _standard_2() -> Suite:
     def changing(*policies: str, **change: Any) -> Case:
         return Case(Scenario.zipf(skew=0.8, **change), horizon, policies)
 
-    # These share their compiled programs. A crossfade in one step is a reshuffle.
+    # Fading scenarios share their compiled programs. A crossfade in one step is a reshuffle.
     def fading(periods: int, step: int = 100, swing: float = 0) -> Case:
         return changing(
             drift=Crossfade(periods=periods, step=step), arrivals=Daily(25, swing, 1440)
@@ -131,5 +102,5 @@ def _standard_2() -> Suite:
     return Suite(cases, policies, 6, ("LRU", "LFU", "ARC", "S3-FIFO"), in_hindsight)
 
 
-SUITES: dict[str, Callable[[], Suite]] = {"standard-1": _standard_1, "standard-2": _standard_2}
+SUITES: dict[str, Callable[[], Suite]] = {"standard-2": _standard_2}
 DEFAULT_SUITE = "standard-2"

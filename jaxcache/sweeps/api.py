@@ -59,8 +59,8 @@ def sweep(
         out: a folder for results and plots. The same call resumes, and a larger one extends.
         client: a `dask.distributed.Client`, to run on its workers.
         progress: whether to show a progress bar.
-        if_changed: what to do with stored runs that the code would no longer give: "refuse",
-            "redo" or "keep".
+        if_changed: what to do with stored runs whose program or inputs have changed, or
+            whose policy calls back into Python: "refuse", "redo" or "keep".
 
     Returns:
         A Dataset with `efficiency` as [*axes, policy, experiment], and the totals of a `Result`

@@ -1,4 +1,4 @@
-"""Chunks on disk. Each has one batch's results, its sweep's terms, and its fingerprint."""
+"""Chunks on disk. Each has one batch's results, its sweep's terms, and its digest."""
 
 import io
 import json
@@ -15,28 +15,29 @@ from jaxcache.store import storage
 from jaxcache.store.digests import digest
 from jaxcache.store.migrations import FORMAT, migrate
 from jaxcache.sweeps.config import TERMS, Config
-from jaxcache.sweeps.fingerprints import Fingerprint
 from jaxcache.sweeps.table import Chunk, ResultTable
 
 CHUNKS = "chunks"
 DAMAGED, FOREIGN, OUTSIDE = "damaged", "from another sweep", "outside this sweep's grid"
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError)
 
+Terms = dict[str, int | list[int] | str | None]
 
-class Stored(NamedTuple):
-    """A chunk's file. Older formats have no fingerprint, and the oldest has no terms."""
+
+class ChunkFile(NamedTuple):
+    """A chunk as it was read from its file."""
 
     path: Path
     checksum: str
     chunk: Chunk
-    terms: dict[str, Any] | None
-    fingerprint: Fingerprint | None
+    terms: Terms | None  # Format 1 has none.
+    digest: str | None  # None if its program called back into Python, or in an older format.
 
 
-def write(folder: Path, chunk: Chunk, config: Config, fingerprint: Fingerprint) -> None:
+def write(folder: Path, chunk: Chunk, config: Config, run_digest: str | None) -> None:
     """Store a chunk in a file that is named after its cells."""
     cells = json.dumps({name: each for name, each in chunk._asdict().items() if name != "values"})
-    origin = {"terms": _terms(config), "fingerprint": fingerprint, "variables": list(chunk.values)}
+    origin = {"terms": _terms(config), "digest": run_digest, "variables": list(chunk.values)}
     arrays: dict[str, Any] = {
         "format": FORMAT,
         "cells": np.frombuffer(cells.encode(), np.uint8),
@@ -48,7 +49,7 @@ def write(folder: Path, chunk: Chunk, config: Config, fingerprint: Fingerprint) 
     storage.write(folder / CHUNKS / f"{digest(cells)}.npz", content.getvalue())
 
 
-def read_all(folder: Path, table: ResultTable, unusable: dict[Path, str]) -> Iterator[Stored]:
+def read_all(folder: Path, table: ResultTable, unusable: dict[Path, str]) -> Iterator[ChunkFile]:
     """The chunks that belong in `table`. The others go into `unusable`, each with the reason."""
     config = table.config
     for path in sorted((folder / CHUNKS).glob("*.npz")):
@@ -70,7 +71,7 @@ def read_all(folder: Path, table: ResultTable, unusable: dict[Path, str]) -> Ite
             unusable[path] = FOREIGN
 
 
-def _read(path: Path) -> Stored:
+def _read(path: Path) -> ChunkFile:
     content = path.read_bytes()
     arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -81,10 +82,9 @@ def _read(path: Path) -> Stored:
     origin = migrate("chunk", origin | {"format": int(arrays["format"])}, path)
     values = {name: arrays[name] for name in origin["variables"]}
     chunk = Chunk(**json.loads(arrays["cells"].tobytes()), values=values)
-    fingerprint = origin["fingerprint"] and Fingerprint(*origin["fingerprint"])
-    return Stored(path, digest(content), chunk, origin["terms"], fingerprint)
+    return ChunkFile(path, digest(content), chunk, origin["terms"], origin["digest"])
 
 
-def _terms(config: Config) -> dict[str, Any]:
+def _terms(config: Config) -> Terms:
     """What decides a chunk's numbers, apart from its cells and the code."""
     return {name: getattr(config, name) for name in TERMS} | config.sources

@@ -6,10 +6,11 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask.
 from jax.extend.backend import clear_backends
 
@@ -18,17 +19,16 @@ from jaxcache.engine.results import Result
 from jaxcache.engine.tiles import Tile
 from jaxcache.errors import InputError, import_extra
 from jaxcache.store import user_code
-from jaxcache.sweeps import fingerprints
 from jaxcache.sweeps.description import Sweep
-from jaxcache.sweeps.fingerprints import Cells, Fingerprint, Session
+from jaxcache.sweeps.provenance import Cells, Digester
 from jaxcache.version import __version__
 
 PATIENCE = 5.0  # Seconds between looks at whether any worker is left.
 
-Finished = Iterator[tuple[Tile, Result, Fingerprint | None]]
+Finished = Iterator[tuple[Tile, Result, str | None]]
 
 
-def cells_of(sweep: Sweep, points: Any, policies: Any) -> Cells:
+def cells_of(sweep: Sweep, points: Sequence[int] | np.ndarray, policies: Sequence[int]) -> Cells:
     """What runs for some indices of points and policies."""
     scenarios = [sweep.scenarios[index] for index in dict.fromkeys(points)]
     chosen = [sweep.policies[index] for index in policies]
@@ -49,10 +49,12 @@ class Local:
         """Begin to compile, in the background."""
         dispatch.prepare(sweep.grid, tiles)
 
-    def results(self, sweep: Sweep, tiles: list[Tile], session: Session | None) -> Finished:
-        """Each tile as it finishes, with its result and, in a session, its fingerprint."""
+    def results(self, sweep: Sweep, tiles: list[Tile], with_digests: bool) -> Finished:
+        """Each tile as it finishes, with its result and, if that is wanted, its digest."""
+        digester = Digester()
         for tile, result in dispatch.results(sweep.grid, tiles):
-            yield tile, result, _fingerprint(session, cells_of(sweep, tile.points, tile.policies))
+            cells = cells_of(sweep, tile.points, tile.policies)
+            yield tile, result, digester.of(cells) if with_digests else None
 
 
 class Cluster:
@@ -73,8 +75,8 @@ class Cluster:
     def prepare(self, sweep: Sweep, tiles: list[Tile]) -> None:
         """Nothing: a worker compiles when it gets its first tile."""
 
-    def results(self, sweep: Sweep, tiles: list[Tile], session: Session | None) -> Finished:
-        """As `Local.results`. A fingerprint is that of the worker that ran the tile."""
+    def results(self, sweep: Sweep, tiles: list[Tile], with_digests: bool) -> Finished:
+        """As `Local.results`. A digest is that of the worker that ran the tile."""
         running: dict[Any, Tile] = {}
         waiting = iter(tiles)
         try:
@@ -83,12 +85,13 @@ class Cluster:
                     room = 2 * sum(self._client.nthreads().values()) + 2 - len(running)
                     for tile in itertools.islice(waiting, max(room, 0)):
                         cells = cells_of(sweep, tile.points, tile.policies)
-                        running[self._submit(_run, sweep.grid.batch(tile), session, cells)] = tile
+                        runs = sweep.grid.batch(tile)
+                        running[self._submit(_run, runs, cells if with_digests else None)] = tile
                     if not running:
                         return
                     for future in self._some_finished(list(running)):
-                        result, fingerprint = future.result()
-                        yield running.pop(future), result, fingerprint
+                        result, digest = future.result()
+                        yield running.pop(future), result, digest
         finally:
             with contextlib.suppress(Exception):
                 self._client.cancel(list(running))
@@ -153,7 +156,6 @@ def sparing_the_accelerator(client: Any) -> Iterator[None]:
     try:
         yield
     finally:
-        fingerprints.clear_caches()
         clear_backends()
         jax.config.update("jax_platforms", platforms)
 
@@ -191,10 +193,5 @@ def _on_worker(version: str, x64: bool, sources: dict[str, str], call: bytes) ->
     return function(*arguments)
 
 
-def _run(runs: Any, session: Session | None, cells: Cells) -> tuple[Result, Fingerprint | None]:
-    fingerprint = _fingerprint(session, cells)  # First, since it drops stale programs.
-    return batch.run_batch(runs), fingerprint
-
-
-def _fingerprint(session: Session | None, cells: Cells) -> Fingerprint | None:
-    return None if session is None else fingerprints.of(session, [cells])[0]
+def _run(runs: batch.Batch, cells: Cells | None) -> tuple[Result, str | None]:
+    return batch.run_batch(runs), None if cells is None else Digester().of(cells)

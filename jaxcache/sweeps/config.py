@@ -22,12 +22,11 @@ TERMS = ("seed", "checkpoints", "baseline", "x64")  # They hold for every run in
 class PolicyEntry:
     """A policy or an eviction rule."""
 
-    policy: str  # Its name, which is a policy's spec as it was when the policy was first stored.
+    policy: str  # Its name on the policy axis. For a policy, that is its spec.
     label: str
     learner: bool = False
     parameters: dict[str, float] = dataclasses.field(default_factory=dict)
     solver: str = ""
-    spec: str | None = None  # Today's, for a name that an older release gave.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +78,7 @@ class Config:
     points: list[ScenarioEntry]
     left_out: list[LeftOut] = dataclasses.field(default_factory=list)
     numbered: bool = False  # Whether the names of the scenarios stand for numbers.
-    defaults: dict[str, Any] = dataclasses.field(default_factory=dict)  # An older release's.
+    migrated: bool = False  # Whether an older release stored it, so that it cannot resume.
 
     def as_json(self) -> dict[str, Any]:
         """The fields in plain values."""
@@ -99,7 +98,7 @@ class Config:
         has_all_points = len(config.points) == len(points_of(config.axes))
         if not (has_all_points and config.policies and config.experiments > 0):
             raise ValueError("its axes, points, policies and experiments make no grid")
-        config.periods(0)  # It checks them.
+        config.periods(0)  # This raises if the checkpoints are not valid.
         return config
 
     def periods(self, point: int) -> np.ndarray:
@@ -107,7 +106,7 @@ class Config:
         return checkpoint_periods(self.checkpoints, self.points[point].horizon)
 
     def point_names(self) -> list[str]:
-        """Names that stay the same when the grid grows, or when a release adds a setting."""
+        """Names that stay the same when the grid grows, even by a new axis."""
 
         def name(point: dict[str, Value]) -> str:
             said = _said(point)

@@ -12,18 +12,18 @@ import numpy as np
 from jaxcache import checks
 from jaxcache.bounds import baseline as baselines
 from jaxcache.bounds import eviction, requests
-from jaxcache.bounds.baseline import Measure
+from jaxcache.bounds.baseline import Baseline, Measure
+from jaxcache.bounds.caches import Rule
 from jaxcache.engine.batch import Job
 from jaxcache.engine.simulate import MAX_EXPERIMENTS
 from jaxcache.engine.tiles import Grid
 from jaxcache.engine.validation import check_run, check_traces, checkpoint_periods
 from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log
-from jaxcache.logs.read import as_format_2
 from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
-from jaxcache.solvers.solver import Greedy, Solver
+from jaxcache.solvers.solver import Solver
 from jaxcache.spec import parser
 from jaxcache.spec.parameters import alike, parameters_of
 from jaxcache.store.digests import digest
@@ -73,17 +73,17 @@ class Sweep:
         rules: the eviction rules, by name.
         measure: how runs are judged.
         log: the log that is replayed, if any.
-        settings: those that were given.
+        most_checkpoints: how many were asked for. A short horizon gets fewer.
         pads: whether a CPU's batches get the usual size, whose programs later calls can use.
     """
 
     config: Config
     scenarios: list[Scenario]
     policies: list[Policy]
-    rules: dict[str, Any]
+    rules: dict[str, Rule]
     measure: Measure
     log: Log | None
-    settings: dict[str, Any]
+    most_checkpoints: int
     pads: bool = True
 
     @functools.cached_property
@@ -120,7 +120,8 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     first = grid.at(points[0])
     labelled = _policies(options, first, grid.log is not None, grid.axes)
     policies = [policy for _, policy in labelled.values()]
-    _check_size(len(points) * len(policies), experiments, checkpoints)
+    most_checkpoints = len(checkpoints) if isinstance(checkpoints, list) else int(checkpoints)
+    _check_size(len(points) * len(policies), experiments, most_checkpoints)
     scenarios = [first, *map(grid.at, points[1:])]
     rules = eviction.rules(options.eviction, grid.log)
 
@@ -150,9 +151,7 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
         points=entries,
         numbered=grid.numbered,
     )
-    if grid.log is not None:
-        settings["log"] = grid.log  # So that it is never read twice.
-    return Sweep(config, scenarios, policies, rules, measure, grid.log, settings)
+    return Sweep(config, scenarios, policies, rules, measure, grid.log, most_checkpoints)
 
 
 def left_out(sweep: Sweep) -> list[LeftOut]:
@@ -177,55 +176,6 @@ def left_out(sweep: Sweep) -> list[LeftOut]:
                         raise
         found += [LeftOut(entry.policy, key, str(error)) for key, error in errors[kind].items()]
     return found
-
-
-def as_stored(sweep: Sweep, old: Config) -> Sweep:
-    """`sweep` as its settings were meant when the sweep `old` was begun."""
-    if old.defaults and sweep.log is not None:  # Only a replay of an older release has them.
-        sweep = describe(old.defaults | sweep.settings | {"log": as_format_2(sweep.log)})
-    sweep = _with_stored_names(sweep, old)
-    if sweep.log is not None and not sweep.log.ordered:  # Rules that it has go on in row order.
-        names = [entry.policy for entry in old.policies if entry.policy in eviction.RULES]
-        rules = {name: eviction.rules(True)[name] for name in names}
-        entries = sweep.config.policies + [PolicyEntry(name, name) for name in rules]
-        sweep = dataclasses.replace(sweep, rules=rules).with_config(policies=entries)
-
-    # A new, short horizon would lower the count of checkpoints for all.
-    count = sweep.config.checkpoints
-    asked = sweep.settings.get("checkpoints", OPTIONS["checkpoints"])
-    if isinstance(count, int) and old.checkpoints in range(count, int(asked) + 1):
-        sweep = sweep.with_config(checkpoints=old.checkpoints)
-    return sweep.with_config(defaults=old.defaults, versions=old.versions)
-
-
-def _with_stored_names(sweep: Sweep, old: Config) -> Sweep:
-    """A policy that was stored under another name than today's spec keeps its name and solver."""
-    renamed = [entry for entry in old.policies if entry.spec not in (None, entry.policy)]
-    given = {entry.policy for entry in sweep.config.policies}
-    entries, policies = [], []
-    for entry, policy in zip(sweep.config.policies, sweep.policies, strict=False):
-        found = {}
-        for stored in renamed:
-            bare = re.sub(r", solver=Greedy\(\)|solver=Greedy\(\)(, )?", "", str(stored.spec))
-            may_keep_solver = stored.spec not in given and "solver" not in sweep.settings
-            if stored.spec == entry.policy:
-                found[stored.policy] = stored, policy
-            elif bare == entry.policy and may_keep_solver:
-                found[stored.policy] = stored, with_solver(policy, Greedy())
-        for stored, each in found.values():
-            is_labelled = entry.label != _short(entry.policy)
-            entries.append(
-                dataclasses.replace(stored, label=entry.label) if is_labelled else stored
-            )
-            policies.append(each)
-        if not found:
-            if any(stored.policy == entry.policy for stored in renamed):
-                name = f"{entry.policy} with {entry.solver}"
-                entry = dataclasses.replace(entry, policy=name)
-            entries.append(entry)
-            policies.append(policy)
-    entries += sweep.config.policies[len(sweep.policies) :]
-    return dataclasses.replace(sweep, policies=policies).with_config(policies=entries)
 
 
 def _policies(
@@ -301,15 +251,14 @@ def _short(name: str) -> str:
     return name if len(name) <= MAX_LABEL else f"{name[: MAX_LABEL // 2]}... {digest(name)[:8]})"
 
 
-def _baseline(given: Any) -> Any:
+def _baseline(given: str | Baseline) -> Baseline:
     if not isinstance(given, str):
         return given
     return float(given) if re.fullmatch(r"\d*\.?\d+", given) else parser.parse(given, Solver)
 
 
-def _check_size(cells: int, experiments: int, checkpoints: Any) -> None:
-    count = len(checkpoints) if isinstance(checkpoints, list) else int(checkpoints)
-    values = cells * experiments * count
+def _check_size(cells: int, experiments: int, checkpoints: int) -> None:
+    values = cells * experiments * checkpoints
     if values > MAX_VALUES:
         raise InputError(
             f"{cells:,} settings × {experiments:,} experiments × checkpoints make {values:,} "

@@ -25,8 +25,8 @@ def dry_run(sweep: Sweep, out: Path) -> str:
     sweep = sweep.with_config(left_out=left_out(sweep))
     table = ResultTable(sweep.config)
     found = reuse.survey(out, table, Runner(sweep, Local()))
-    for stored in found.same + found.unknown:
-        table.add(stored.chunk)
+    for file in found.same:
+        table.add(file.chunk)
 
     axes = sweep.config.axes | {"policy": [entry.label for entry in sweep.config.policies]}
     lines = [f"{name:<12} {_listed(each)}" for name, each in axes.items() if each is not None]
@@ -38,7 +38,7 @@ def dry_run(sweep: Sweep, out: Path) -> str:
     ]
     if stale := sum(each.chunk.values["efficiency"].size for each in found.changed):
         lines.append(
-            f"{stale:,} more runs there are of other code, and do not count. See --if-changed."
+            f"{stale:,} more runs there may be of other code, and do not count. See --if-changed."
         )
     return "\n".join(lines + _needs(sweep, table))
 
@@ -70,14 +70,16 @@ def _seconds(whole: batch.Batch) -> float:
     checkpoints = len(job.periods)
 
     def timed(horizon: int) -> float:
-        began = time.perf_counter()
         periods = checkpoint_periods(checkpoints, horizon)
-        batch.run_batch(whole._replace(job=job._replace(horizon=horizon, periods=periods)))
+        shortened = whole._replace(job=job._replace(horizon=horizon, periods=periods))
+        # The first run is not timed, since on an accelerator each horizon has its own program.
+        batch.run_batch(shortened)
+        began = time.perf_counter()
+        batch.run_batch(shortened)
         return time.perf_counter() - began
 
     warm_up = max(int(scenario.demand.unscored) for scenario in whole.scenarios)
     short = max(job.horizon // 20 + warm_up, checkpoints)
-    timed(short)  # It compiles.
     once, twice = timed(short), timed(2 * short)
     return once + max(twice - once, 0) * (job.horizon / short - 1)
 

@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +25,7 @@ from jaxcache.store.migrations import migrate
 from jaxcache.sweeps import chunks
 from jaxcache.sweeps.chunks import CHUNKS
 from jaxcache.sweeps.config import Config
-from jaxcache.sweeps.description import Sweep, as_stored
+from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.table import ResultTable
 
 CONFIG, RESULTS, SUMMARY, PLOTS = "sweep.json", "results.nc", "summary.csv", "plots"
@@ -89,7 +90,9 @@ def continued(folder: Path, sweep: Sweep) -> Sweep:
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give a folder as --out.")
     if old := stored_config(folder):
-        sweep = as_stored(sweep, old)
+        if old.migrated:
+            raise formats.cannot_resume(folder)
+        sweep = _after(old, sweep)
         reasons = list(sweep.config.conflicts(old))
     else:
         strays = [name for name in (RESULTS, SUMMARY, CHUNKS, PLOTS) if (folder / name).exists()]
@@ -102,13 +105,22 @@ def continued(folder: Path, sweep: Sweep) -> Sweep:
     return sweep
 
 
+def _after(old: Config, sweep: Sweep) -> Sweep:
+    """`sweep` with what it takes over from the stored one."""
+    # A new, short horizon would otherwise lower the count of checkpoints for the stored runs too.
+    count = sweep.config.checkpoints
+    if isinstance(count, int) and old.checkpoints in range(count, sweep.most_checkpoints + 1):
+        sweep = sweep.with_config(checkpoints=old.checkpoints)
+    return sweep.with_config(versions=old.versions)
+
+
 def default_folders(sweep: Sweep) -> Iterator[Path]:
     """Folders under results/: those that this sweep has run in, the latest first, then new ones."""
     root = Path("results")
     for path in sorted(root.glob(f"sweep-*/{CONFIG}"), key=os.path.getmtime, reverse=True):
         with contextlib.suppress(InputError):
             old = read_config(path.parent)
-            if as_stored(sweep, old).config.identity() == old.identity():
+            if not old.migrated and _after(old, sweep).config.identity() == old.identity():
                 yield path.parent
     name = f"sweep-{digest(json.dumps(sweep.config.identity()))[:8]}"
     for number in itertools.count(1):
@@ -119,8 +131,17 @@ def default_folders(sweep: Sweep) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out of a folder."""
+    """Keep other runs out of a folder, if its file system has locks."""
     folder.mkdir(parents=True, exist_ok=True)
+    if not _has_locks(folder):
+        # Each file is still written whole, and each chunk still names the sweep that it is from.
+        warnings.warn(
+            f"The file system of {folder} has no locks, so another run cannot be kept out. "
+            "Run only one at a time there.",
+            stacklevel=1,
+        )
+        yield
+        return
     lock = filelock.FileLock(folder / ".lock")  # The system frees it when its process dies.
     try:
         lock.acquire(timeout=0)
@@ -132,6 +153,20 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some network file systems have none, which filelock can report as a lock that is taken."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:  # No other run knows this file, so the file system has refused.
+            return False
+    return True
 
 
 def prepare(folder: Path, config: Config) -> None:

@@ -36,27 +36,18 @@ def _bound_keys(config: Config) -> list[frozenset]:
     return [frozenset((point | {"feedback": None}).items()) for point in points_of(config.axes)]
 
 
-def is_outdated(chunk: Chunk) -> bool:
-    """Whether a chunk holds an eviction rule's runs at the price of 0.2."""
-    return chunk.policies[0] in eviction.RULES and "cost_on_miss" not in chunk.values
-
-
 def eviction_chunks(sweep: Sweep, done: np.ndarray) -> Iterator[Chunk]:
     """Compute the eviction rules' runs that are not `done` ([points, policies, experiments])."""
     config = sweep.config
     first = len(sweep.policies)
-    names = [entry.policy for entry in config.policies[first:]]
-    # A folder may have the default rules where this sweep would leave them out.
-    rules = {name: eviction.Rule(name.removesuffix(eviction.SUFFIX)) for name in names}
-    rules |= sweep.rules
     for index, point in enumerate(config.point_names()):
         missing = ~done[index, first:]
         weight = sweep.scenarios[index].cost_weight
         for experiments, stream in _streams(sweep, index, np.flatnonzero(missing.any(axis=0))):
-            for name, lacks in zip(names, missing[:, experiments], strict=True):
+            for name, lacks in zip(sweep.rules, missing[:, experiments], strict=True):
                 runs = experiments[lacks].tolist()
                 if runs:
-                    totals = eviction.run_rule(rules[name], stream, weight)
+                    totals = eviction.run_rule(sweep.rules[name], stream, weight)
                     copies = {key: np.array([[each]] * len(runs)) for key, each in totals.items()}
                     yield Chunk([point] * len(runs), runs, [name], copies)
 

@@ -16,7 +16,7 @@ def write_report(results: xr.Dataset, out: Path, plots: bool = True) -> None:
         is_stale = not summary.exists()
         if plots and (is_stale or not (out / folder.PLOTS).exists()):
             save_overview(results, out / folder.PLOTS)
-        if is_stale:  # It comes last, so that it vouches for the plots.
+        if is_stale:  # The summary comes last, so that a folder with one has its plots too.
             storage.write(summary, as_csv(summarize(results)))
 
 

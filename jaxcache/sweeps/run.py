@@ -12,7 +12,6 @@ from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.store import formats
 from jaxcache.sweeps import chunks, cluster, folder, reuse
-from jaxcache.sweeps.config import Config, LeftOut, as_list
 from jaxcache.sweeps.description import Sweep, left_out
 from jaxcache.sweeps.references import with_bounds
 from jaxcache.sweeps.reuse import IfChanged
@@ -40,10 +39,8 @@ def run(
     # All that can be refused comes before the lock, so that a refused folder gets no file.
     old = folder.stored_config(out)
     sweep = folder.continued(out, sweep)
-    _say_what_is_kept(sweep, out)
     runner = Runner(sweep, machine)
-    known = _known_left_out(sweep, old, versions) if not runner.has_users_code else None
-    sweep = sweep.with_config(left_out=left_out(sweep) if known is None else known)
+    sweep = sweep.with_config(left_out=left_out(sweep))
     if versions not in sweep.config.versions:
         sweep = sweep.with_config(versions=[*sweep.config.versions, versions])
 
@@ -87,36 +84,8 @@ def _fill(table: ResultTable, runner: Runner, out: Path | None, progress: bool) 
         counts = f"{total:,} runs, {stored:,} of them stored"
         print(f"{counts}. Running on {runner.machine}.", file=sys.stderr)
     with tqdm(total=total, initial=stored, unit="run", smoothing=0, disable=not progress) as bar:
-        for chunk, fingerprint in runner.compute(table.done):
+        for chunk, digest in runner.compute(table.done):
             table.add(chunk)
-            if out is not None and fingerprint is not None:
-                chunks.write(out, chunk, table.config, fingerprint)
+            if out is not None:
+                chunks.write(out, chunk, table.config, digest)
             bar.update(len(chunk.points) * len(chunk.policies))
-
-
-def _known_left_out(sweep: Sweep, old: Config | None, versions: dict) -> list[LeftOut] | None:
-    """What the folder says, if this software has tried these policies under this feedback."""
-
-    def tried(config: Config) -> tuple[set, set]:
-        return {each.policy for each in config.policies}, {each.feedback for each in config.points}
-
-    if old is None or versions not in old.versions or tried(old) != tried(sweep.config):
-        return None
-    return old.left_out
-
-
-def _say_what_is_kept(sweep: Sweep, out: Path) -> None:
-    config = sweep.config
-    kept = [
-        f"{name} {' '.join(map(str, as_list(config.axes[name])))}"
-        for name in config.defaults.keys() & config.axes.keys()
-    ]
-    kept += [
-        f"{entry.solver} for {entry.label:.80}"
-        for entry in config.policies
-        if entry.solver in str(entry.spec) and entry.solver not in entry.policy
-    ]
-    if kept:
-        print(
-            f"{out} is of an older release, and keeps {', '.join(sorted(kept))}.", file=sys.stderr
-        )

@@ -1,35 +1,37 @@
-"""A sweep's runs as chunks, each with the fingerprint of what computed it."""
+"""A sweep's runs as chunks, each with the digest of what computed it."""
 
-import uuid
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 
 import numpy as np
 
 from jaxcache.engine import tiles
-from jaxcache.sweeps import fingerprints
-from jaxcache.sweeps.cluster import Local, Machine, cells_of
+from jaxcache.model.network import Network
+from jaxcache.policies.joint import Independent
+from jaxcache.policies.paper import Myopic
+from jaxcache.store.digests import digest
+from jaxcache.sweeps.cluster import Machine, cells_of
 from jaxcache.sweeps.description import Sweep
-from jaxcache.sweeps.fingerprints import OPAQUE, Fingerprint, Session
+from jaxcache.sweeps.provenance import Digester, digests_of
 from jaxcache.sweeps.references import eviction_chunks
 from jaxcache.sweeps.table import Chunk, values_of
 
 
 class Runner:
-    """Policies run on the machine, and eviction rules in this process."""
+    """Runs policies on the machine, and eviction rules in this process.
+
+    Digests take a trace of each program, so there are none unless the runner `stores` its chunks.
+    """
 
     def __init__(self, sweep: Sweep, machine: Machine, stores: bool = True) -> None:
         self.sweep = sweep
         self.machine = machine
+        self._stores = stores
         self._points = {name: index for index, name in enumerate(sweep.config.point_names())}
         self._policies = {entry.policy: index for index, entry in enumerate(sweep.config.policies)}
-        parts = (sweep.policies, sweep.scenarios, sweep.measure.baseline)
-        self.has_users_code = not fingerprints.is_ours(parts)
-        self._session = Session(uuid.uuid4().hex, self.has_users_code) if stores else None
-        if self._session and isinstance(machine, Local):
-            fingerprints.begin(self._session)
+        self._digester = Digester()
 
-    def compute(self, done: np.ndarray) -> Iterator[tuple[Chunk, Fingerprint | None]]:
+    def compute(self, done: np.ndarray) -> Iterator[tuple[Chunk, str | None]]:
         """Every run that is not `done` ([points, policies, experiments]), chunk by chunk."""
         sweep = self.sweep
         missing = ~done[:, : len(sweep.policies)]
@@ -40,41 +42,40 @@ class Runner:
         if todo and sweep.rules:  # A rule takes one core, and the compiler can have the others.
             self.machine.prepare(sweep, todo)
         for chunk in eviction_chunks(sweep, done):
-            yield chunk, self._session and self.fingerprints([chunk])[0]
+            yield chunk, self._rule_digest(chunk) if self._stores else None
         if not todo:
             return
         points, policies = list(self._points), list(self._policies)
-        for tile, result, fingerprint in self.machine.results(sweep, todo, self._session):
+        for tile, result, tile_digest in self.machine.results(sweep, todo, self._stores):
             chunk = Chunk(
                 points=[points[index] for index in tile.points],
                 experiments=tile.experiments.tolist(),
                 policies=[policies[index] for index in tile.policies],
                 values=values_of(result),
             )
-            yield chunk, fingerprint
+            yield chunk, tile_digest
 
-    def fingerprints(self, chunks: Sequence[Chunk]) -> list[Fingerprint]:
-        """Those that the chunks would have if they were computed now."""
-        of_policies, of_rules = {}, {}
+    def digests(self, chunks: Sequence[Chunk]) -> list[str | None]:
+        """The digests that the chunks would have if they were computed now."""
+        found, cells = {}, {}
         for index, chunk in enumerate(chunks):
-            points = [self._points[name] for name in chunk.points]
             if chunk.policies[0] in self.sweep.rules:
-                of_rules[index] = cells_of(self.sweep, points, [])
+                found[index] = self._rule_digest(chunk)
             else:
+                points = [self._points[name] for name in chunk.points]
                 policies = [self._policies[name] for name in chunk.policies]
-                of_policies[index] = cells_of(self.sweep, points, policies)
-        found: dict[int, Fingerprint] = {}
-        for machine, cells in ((self.machine, of_policies), (Local(), of_rules)):
-            if cells:
-                theirs = machine.call(fingerprints.of, self._session, list(cells.values()))
-                found.update(zip(cells, theirs, strict=True))
-        for index in of_rules:
-            found[index] = self._with_rule(found[index], chunks[index].policies[0])
+                cells[index] = cells_of(self.sweep, points, policies)
+        if cells:
+            of_policies = self.machine.call(digests_of, list(cells.values()))
+            found.update(zip(cells, of_policies, strict=True))
         return [found[index] for index in range(len(chunks))]
 
-    def _with_rule(self, of_scenarios: Fingerprint, name: str) -> Fingerprint:
-        rule = self.sweep.rules[name]
-        software = f"{of_scenarios.software} libcachesim {metadata.version('libcachesim')}"
-        if rule.function is not None or not fingerprints.is_ours(self.sweep.scenarios):
-            return Fingerprint(software, OPAQUE)
-        return Fingerprint(software, f"{of_scenarios.program} {rule!r}")
+    def _rule_digest(self, chunk: Chunk) -> str | None:
+        """A rule has no program. That of a simple policy covers how its requests are made."""
+        rule = self.sweep.rules[chunk.policies[0]]
+        if rule.function is not None:
+            return None
+        cells = cells_of(self.sweep, [self._points[name] for name in chunk.points], [])
+        policy = Independent(Myopic()) if isinstance(cells.scenarios[0], Network) else Myopic()
+        requests = self._digester.of(cells._replace(policies=[policy], baseline=None))
+        return requests and digest(requests, rule.name, metadata.version("libcachesim"))

@@ -2,28 +2,37 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jaxcache.bounds.baseline import Baseline
 from jaxcache.engine.validation import CHECKPOINTS, HORIZON
 from jaxcache.logs import Log
 from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario, with_cache
+from jaxcache.policies.policy import Policy
+from jaxcache.solvers.solver import Solver
 
-REPLAY_EXPERIMENTS = 20  # They differ only in the policies' own random choices.
+ByLabel = Mapping[str, Policy | str]
+Policies = Policy | str | ByLabel | Sequence[Policy | str | ByLabel]
+EvictionRule = str | Callable[[int], object]  # A name, or a function from a capacity to a cache.
+
+REPLAY_EXPERIMENTS = 20  # Experiments on a log differ only in the policies' own random choices.
 
 
 @dataclasses.dataclass(frozen=True)
 class SweepOptions:
     """The settings that are not the scenario's. `sweep` describes them."""
 
-    policy: Any = None
-    solver: Any = None
+    policy: Policies | None = None
+    solver: Solver | str | None = None
     experiments: int = 500
     seed: int = 0
-    checkpoints: Any = CHECKPOINTS
-    baseline: Any = None
-    eviction: Any = None
+    checkpoints: int | Sequence[int] = CHECKPOINTS
+    baseline: Baseline | str = None
+    eviction: bool | EvictionRule | Sequence[EvictionRule] | Mapping[str, EvictionRule] | None = (
+        None
+    )
     title: str = ""
 
 
@@ -68,7 +77,7 @@ RECORDED = {
     "zipf": ("files", "skew", "layout", "sizes", *_CACHE, "max_users", "drift", "horizon"),
     "ring": ("caches", "overlap"),
 }
-# The values that a point's name leaves out, so that names outlive the addition of a keyword.
+# The values that a point's name leaves out, so that a stored sweep can grow by a new axis.
 UNSAID = {
     name: "none" if default is None else default
     for name, default in SCENARIO.items()

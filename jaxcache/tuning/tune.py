@@ -16,7 +16,6 @@ from jaxcache.engine.validation import check_traces
 from jaxcache.errors import InputError
 from jaxcache.policies.policy import Policy
 from jaxcache.store import formats
-from jaxcache.tuning.checkpoint import finish
 from jaxcache.tuning.estimators import EXPERIMENTS, PAIRS, SPREAD, WIDTH, check_score, estimator_of
 from jaxcache.tuning.metrics import shown
 from jaxcache.tuning.parameters import (
@@ -29,6 +28,7 @@ from jaxcache.tuning.parameters import (
     with_values,
 )
 from jaxcache.tuning.search import SURVEY_POINTS, Search, default_optimizer
+from jaxcache.tuning.snapshot import finish
 from jaxcache.tuning.trials import Case, Scenarios, Trials, as_list, cases_of, halves
 from jaxcache.tuning.tuned import CurvePoint, Estimate, Tuned
 

@@ -50,7 +50,7 @@ def trained(shift=0.25):
 def test_a_saved_policy_comes_back(make, tmp_path):
     policy, path = make(), tmp_path / "policy.json"
     jc.save_policy(policy, path)
-    assert json.loads(path.read_text())["format"] == 3
+    assert json.loads(path.read_text())["format"] == 4
     for found in (jc.load_policy(path), parse(f"load_policy({str(path)!r})", jc.Policy)):
         assert eqx.tree_equal(found, policy)
         assert repr(found) == repr(policy)
@@ -59,7 +59,7 @@ def test_a_saved_policy_comes_back(make, tmp_path):
 def test_a_policy_that_its_spec_builds_is_saved_as_its_spec(tmp_path):
     jc.save_policy(jc.Neural(seed=3), tmp_path / "policy.json")
     assert json.loads((tmp_path / "policy.json").read_text()) == {
-        "format": 3,
+        "format": 4,
         "policy": "Neural(Every(10), seed=3)",
     }
 
@@ -87,7 +87,7 @@ def test_what_cannot_come_back_is_refused(tmp_path):
     text = path.read_text()
     for old, new, message in [
         ("0.375", "0.376", "has changed"),
-        ('"format": 3', '"format": 4', "Upgrade"),
+        ('"format": 4', '"format": 5', "Upgrade"),
     ]:
         path.write_text(text.replace(old, new))
         with pytest.raises(jc.InputError, match=message):

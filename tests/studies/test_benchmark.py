@@ -1,8 +1,6 @@
 """`jaxcache benchmark`."""
 
 import re
-import shutil
-from pathlib import Path
 
 import equinox as eqx
 import numpy as np
@@ -27,8 +25,6 @@ def test_a_scenario_and_a_log_and_resuming(tmp_path, capsys):
         "mine=LFU()",
         "--scenario",
         "adversarial",
-        "--suite",
-        "standard-1",
         "--experiments",
         "2",
     ]
@@ -38,9 +34,9 @@ def test_a_scenario_and_a_log_and_resuming(tmp_path, capsys):
     assert "With full feedback" in report
     assert "From hits alone" not in report  # LFU cannot run there.
 
-    # In the round robin any 20 files serve a tenth, and the log's best file serves 305 of 600.
+    # Against the adversary any 10 files serve half, and the log's best file serves 305 of 600.
     table = pd.read_csv(tmp_path / "out" / "benchmark.csv", index_col="scenario")
-    np.testing.assert_allclose(table.gap + 100 * table.efficiency, [10, 100 * 305 / 600], rtol=1e-5)
+    np.testing.assert_allclose(table.gap + 100 * table.efficiency, [50, 100 * 305 / 600], rtol=1e-5)
     assert (tmp_path / "out" / "benchmark.pdf").exists()
 
     written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.npz")}
@@ -82,26 +78,6 @@ def test_a_suite_with_eviction_rules_and_a_rival_in_hindsight(tmp_path, monkeypa
     jc.benchmark(scenario=[], log={name: log}, policy=ours, **options)
     assert r"a\|b \\input{x}" in (tmp_path / "benchmark.md").read_text()
     assert "\\input" not in (tmp_path / "benchmark-full.tex").read_text()
-
-
-def test_a_released_suite_never_changes():
-    cases = SUITES["standard-1"]().cases
-    papers = [jc.Scenario.zipf(), jc.Scenario.zipf(), jc.Scenario.zipf(10_000, "4%", 500, 0.8)]
-    changes = [
-        {"drift": jc.Reshuffle(10_000)},
-        {"drift": jc.Crossfade(10_000)},
-        {"drift": jc.RiseAndFade(2_000)},
-        {"arrivals": jc.Daily(25, 0.8, 1440)},
-        {"drift": jc.ShotNoise(lifetimes=(500, 2_000, 10_000), tail=2.5)},
-    ]
-    turns = np.tile(np.kron(np.eye(10, dtype=int), np.ones((10, 20), int)), (100, 1))
-    wanted = [
-        *papers,
-        *(jc.Scenario.zipf(400, 512, skew=0.8, **change) for change in changes),
-        jc.Scenario.from_counts(turns, capacity=20),
-    ]
-    assert eqx.tree_equal([case.scenario for case in cases.values()], wanted)
-    assert [case.horizon // 1000 for case in cases.values()] == [50, 2, 10, 50, 50, 50, 50, 50, 10]
 
 
 def test_the_default_suite_never_changes():
@@ -181,6 +157,7 @@ def test_policies_run_where_they_can_and_losses_are_named(tmp_path, monkeypatch,
     ("flags", "message"),
     [
         (["--suite", "standard2"], "Did you mean 'standard-2'"),
+        (["--suite", "standard-1"], "standard-2"),
         (["--scenario", "dayly"], "Did you mean 'daily'"),
         (["--scenario", "none"], "no scenario to run"),
         (["--only"], "leaves no policy"),
@@ -190,17 +167,3 @@ def test_bad_flags(flags, message, capsys):
     with pytest.raises(SystemExit):
         main(["benchmark", *flags])
     assert message in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_a_folder_of_0_2_is_redrawn_and_goes_on_with_its_own_solvers(tmp_path):
-    out = shutil.copytree(Path(__file__).with_name("benchmark-0.2"), tmp_path / "out")
-    before = pd.read_csv(out / "benchmark.csv")
-    main(["plot", str(out)])
-    assert (out / "benchmark.png").exists()
-    jc.benchmark("Myopic()", only=True, scenario="adversarial", experiments=2, out=out)
-    after = pd.read_csv(out / "benchmark.csv")
-    pd.testing.assert_frame_equal(after[before.columns], before, rtol=1e-4)
-    assert set(after.solver) == {"Greedy()"}
-    with pytest.raises(jc.InputError, match="holds standard-1, not standard-2"):
-        jc.benchmark(suite="standard-2", out=out)

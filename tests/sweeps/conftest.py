@@ -10,9 +10,9 @@ def runs(monkeypatch):
     compute = Runner.compute
 
     def counted(self, done):
-        for chunk, fingerprint in compute(self, done):
+        for chunk, digest in compute(self, done):
             counts.append(chunk.values["efficiency"].size)
-            yield chunk, fingerprint
+            yield chunk, digest
 
     monkeypatch.setattr(Runner, "compute", counted)
     return counts

@@ -1,10 +1,11 @@
-"""What 0.1 and 0.2 stored opens, goes on, and keeps its meaning under today's defaults."""
+"""What releases 0.1 to 0.3 stored opens whole and keeps its meaning. It does not resume."""
 
 import json
 import runpy
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from support import ROOT
@@ -12,13 +13,35 @@ from support import ROOT
 import jaxcache as jc
 from jaxcache.cli import main
 from jaxcache.spec.parameters import CLASSES
+from jaxcache.store.migrations import migrate
+from jaxcache.studies import benchmark_report
 from jaxcache.sweeps.api import described
 
 pytestmark = pytest.mark.usefixtures("drawn")
 
 FIXTURES = ROOT / "tests" / "fixtures"
-SMALL = {"horizon": 100, "experiments": 4, "checkpoints": 2, "progress": False}
-OWN = {"files": 12, "capacity": 40} | SMALL
+FORMAT_3 = FIXTURES / "format3"
+FINISHED = [
+    *(f"format1/{name}" for name in ("finished", "count-table")),
+    *(f"format2/{name}" for name in ("own", "array", "rates", "replay", "numbered")),
+    *(f"format3/{name}" for name in ("finished", "replay")),
+    "adaptive2/sweep",
+]
+HALF_FINISHED = {
+    "format1/half-finished": "format1",
+    "chunks2": "format1",
+    "format3/half-finished": "format3",
+}
+BENCHMARKS = [
+    ROOT / "tests" / "studies" / "benchmark-0.2",
+    FORMAT_3 / "standard-1",
+    FORMAT_3 / "standard-2",
+]
+OLDER = r"from an older release.*Choose another --out"
+
+
+class Subclass(jc.MCUCBSC):
+    """The files of format 3 name this class."""
 
 
 @pytest.fixture(scope="module")
@@ -26,125 +49,131 @@ def own():
     return runpy.run_path(FIXTURES / "format2" / "own.py")
 
 
-@pytest.fixture
-def old(tmp_path, monkeypatch, own):
-    """A copy of the files of 0.2, as the working folder."""
-    monkeypatch.chdir(shutil.copytree(FIXTURES / "format2", tmp_path / "old"))
-    return tmp_path / "old"
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def assert_has(results, stored):
-    shared = results.sel(policy=stored.policy, experiment=stored.experiment)
-    np.testing.assert_array_equal(shared.hits, stored.hits)
-    np.testing.assert_allclose(shared.efficiency, stored.efficiency, rtol=1e-5)
+@pytest.mark.parametrize("name", FINISHED)
+def test_results_and_chunks_open_whole_and_alike(tmp_path, own, name):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "old")
+    whole = jc.load(folder / "results.nc")
+    raw = xr.load_dataset(folder / "results.nc", engine="h5netcdf")
+    xr.testing.assert_equal(whole.reset_coords(drop=True), raw.reset_coords(drop=True))
+    assert whole.coords.keys() >= {*raw.coords, "solver", "priced", "replayed"}
+    assert whole.replayed == ("period" in raw.coords)
+    (folder / "results.nc").unlink()
+    xr.testing.assert_equal(jc.load(folder), whole)
 
 
-@pytest.mark.parametrize("name", ["own", "array", "rates", "replay"])
-def test_results_and_chunks_open_alike(old, name):
-    whole = jc.load(name)
-    as_stored = xr.load_dataset(old / name / "results.nc", engine="h5netcdf")
-    xr.testing.assert_equal(whole.reset_coords(drop=True), as_stored.reset_coords(drop=True))
-    (old / name / "results.nc").unlink()
-    xr.testing.assert_identical(jc.load(name), whole)
-    assert whole.replayed == (name == "replay")
+def test_results_name_the_solvers_that_they_had(own):
+    solvers = jc.load(FIXTURES / "format2" / "own").solver.values.tolist()
+    assert solvers == ["Greedy()", "SkipMisfits()"]
+    for name in ("format1", "format3"):
+        solvers = jc.load(FIXTURES / name / "finished").solver.values
+        assert set(solvers) == {"Greedy()"}
 
 
-@pytest.mark.slow
-def test_a_sweep_file_goes_on_with_the_solvers_that_it_had(old, capsys):
-    stored = jc.load("own")
-    assert stored.solver.values.tolist() == ["Greedy()", "SkipMisfits()"]
-    assert (stored.hits[0] != stored.hits[1]).any()
-    for _ in range(2):  # The second time the folder has format 3.
-        grown = jc.sweep("sweep.toml", experiments=8, out="own", progress=False)
-        assert_has(grown, stored)
-    assert "keeps Greedy() for Popular(Every(5), 1000)" in capsys.readouterr().err
-    fresh = jc.sweep(policy="Popular(solver=[Greedy(), SkipMisfits()])", **OWN | {"experiments": 8})
-    np.testing.assert_array_equal(grown.hits, fresh.hits)
-    assert not (old / "own" / "set-aside").exists()
+@pytest.mark.parametrize(("name", "release"), HALF_FINISHED.items())
+def test_a_half_finished_sweep_opens_and_does_not_resume(tmp_path, name, release):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "old")
+    half, whole = jc.load(folder), jc.load(FIXTURES / release / "finished")
+    assert half.efficiency.count() == {"format1": 24, "format3": 4}[release]
+    assert not half.attrs["finished"]
+    np.testing.assert_array_equal(half.hits.fillna(whole.hits), whole.hits)
+    before = contents(folder)
+    for if_changed in ("refuse", "redo", "keep"):
+        with pytest.raises(jc.InputError, match=OLDER):
+            jc.sweep(FIXTURES / release / "sweep.toml", out=folder, if_changed=if_changed)
+    assert contents(folder) == before
 
 
-def test_a_solver_that_is_asked_for_is_never_swapped(old):
-    with pytest.raises(jc.InputError, match="which this sweep lacks"):
-        jc.sweep("sweep.toml", solver="SkipMisfits()", out="own")
+def test_a_sweep_file_gives_its_old_numbers_beside_its_old_folder(tmp_path, monkeypatch):
+    old = shutil.copytree(FORMAT_3 / "half-finished", tmp_path / "results" / "sweep-0")
+    before = contents(old)
+    monkeypatch.chdir(tmp_path)
+    main(["sweep", str(FORMAT_3 / "sweep.toml")])
+    (new,) = set(old.parent.iterdir()) - {old}
+    np.testing.assert_array_equal(jc.load(new).hits, jc.load(FORMAT_3 / "finished").hits)
+    assert contents(old) == before
 
 
-def test_a_policy_whose_array_was_written_out_goes_on(old, own):
-    stored = jc.load("array")
-    table = np.arange(100.0)
-    for solver in (jc.SkipMisfits(), jc.Greedy()):  # As it was given, and as the changelog says.
-        policy = own["Tabled"](table=table, solver=solver)
-        assert_has(jc.sweep(policy=policy, out="array", **OWN), stored)
-    with pytest.raises(jc.InputError, match="which this sweep lacks"):
-        jc.sweep(policy=own["Tabled"](table=table + 1), out="array", **OWN)
-
-
-def test_a_long_name_maps_to_todays_spec(old, own):
-    config = json.loads((old / "array" / "sweep.json").read_text())
-    table = np.arange(1000.0)
-    written_out = f"({', '.join(map(str, range(1000)))})"
-    config["policies"][0]["policy"] = f"Tabled(Every(5), 1000, table={written_out})"
-    (old / "array" / "sweep.json").write_text(json.dumps(config))
-    (entry,) = jc.sweeps.folder.read_config(old / "array").policies
-    assert entry.spec == repr(own["Tabled"](table=table, solver=jc.Greedy()))
-    assert len(entry.spec) < 80
-
-
-@pytest.mark.slow
-def test_a_replay_goes_on_with_its_own_catalogue_feedback_and_policies(old):
-    pytest.importorskip("libcachesim")
-    stored = jc.load("replay")
-    settings = {"experiments": 3, "checkpoints": 2, "out": "replay", "progress": False}
-    grown = jc.replay("log.csv", 10, 12, **settings)
-    assert (grown.catalogue, grown.feedback) == ("known", "hits")
-    assert grown.policy.values.tolist() == stored.policy.values.tolist()
-    assert_has(grown, stored.isel(policy=slice(5)))
-    lru = grown.sel(policy="LRU (sees every request)").isel(checkpoint=-1)
-    np.testing.assert_allclose(lru.efficiency, lru.reward / lru.traffic, rtol=1e-6)
-    with pytest.raises(jc.InputError, match="it has catalogue = known"):
-        jc.replay("log.csv", 10, 12, catalogue="seen", **settings)
-
-
-def test_a_replay_keeps_its_order_of_ids_and_its_traffic(old):
-    """The ids are whole numbers, and an object's size varies from request to request."""
-    stored = jc.load("numbered")
-    settings = {"experiments": 2, "checkpoints": 2, "eviction": False, "progress": False}
-    for _ in range(2):
-        resumed = jc.replay("numbered.csv", 10, 12, policy="Myopic()", **settings, out="numbered")
-        assert_has(resumed, stored)
-    assert not (old / "numbered" / "set-aside").exists()
-
-
-def test_a_sweep_of_rates_goes_on(old):
-    scenario = jc.Scenario.from_rates(np.arange(1200).reshape(100, 12) % 7, capacity=4)
-    resumed = jc.sweep(scenario=scenario, policy="Myopic()", out="rates", **SMALL)
-    assert not (old / "rates" / "set-aside").exists()
-    assert_has(resumed, jc.sweep(scenario=scenario, policy="Myopic()", **SMALL))
+def test_a_sweep_that_0_3_resumed_from_0_2_opens(tmp_path):
+    folder = shutil.copytree(FORMAT_3 / "half-finished", tmp_path / "old")
+    config = json.loads((folder / "sweep.json").read_text())
+    config["defaults"] = {"catalogue": "known"}
+    config["policies"][0]["spec"] = "MCUCBSC(Every(10), solver=Greedy())"
+    (folder / "sweep.json").write_text(json.dumps(config))
+    xr.testing.assert_identical(jc.load(folder), jc.load(FORMAT_3 / "half-finished"))
 
 
 @pytest.mark.parametrize(
     ("format", "expected"),
     [(1, ("known", "hits", "Greedy()")), (3, ("seen", "full", "SkipMisfits()"))],
 )
-def test_a_sweep_files_format_gives_its_defaults(old, own, format, expected):
+def test_a_sweep_files_format_gives_its_defaults(tmp_path, own, format, expected):
     assert CLASSES["Popular"] is own["Popular"]
-    (old / "log.toml").write_text(f"format = {format}\nlog = 'log.csv'\npolicy = 'a=Popular()'")
-    config = described("log.toml", {}).config
-    assert (
-        config.axes["catalogue"],
-        config.axes["feedback"],
-        config.policies[1].solver,
-    ) == expected
-    assert config.policies[1].label == "a"
+    shutil.copy(FIXTURES / "format2" / "log.csv", tmp_path)
+    path = tmp_path / "log.toml"
+    path.write_text(f"format = {format}\nlog = 'log.csv'\npolicy = 'a=Popular()'")
+    config = described(path, {}).config
+    entry = config.policies[1]
+    assert (config.axes["catalogue"], config.axes["feedback"], entry.solver) == expected
+    assert entry.label == "a"
 
 
-@pytest.mark.parametrize("stored", ["format1/half-finished", "chunks2"])
-def test_a_half_finished_sweep_is_found_and_finished(tmp_path, monkeypatch, stored):
-    folder = shutil.copytree(FIXTURES / stored, tmp_path / "results" / "sweep-0")
-    chunks = {path: path.read_bytes() for path in folder.glob("chunks/*")}
-    monkeypatch.chdir(tmp_path)
-    main(["sweep", str(FIXTURES / "format1" / "sweep.toml")])
-    assert_has(jc.load(folder), jc.load(FIXTURES / "format1" / "finished"))
-    assert all(path.read_bytes() == content for path, content in chunks.items())
+@pytest.mark.parametrize(
+    ("stored", "written_out"),
+    [
+        ("MCUCBSC(Every(10))", "MCUCBSC(Every(10), solver=Greedy(), start=None)"),
+        ("Subclass(start='packed')", "Subclass(start='packed', solver=Greedy())"),
+        ("a=Independent(Myopic())", "a=Independent(Myopic(solver=Greedy()))"),
+        ("EpsilonGreedy(solver=Exact())", "EpsilonGreedy(solver=Exact())"),
+        ("AdaptiveUCB()", "AdaptiveUCB()"),
+    ],
+)
+def test_the_defaults_of_the_papers_policies_are_written_out(stored, written_out):
+    assert migrate("policy", {"format": 3, "policy": stored}, "")["policy"] == written_out
+
+
+@pytest.mark.parametrize("name", ["ucb", "epsilon", "own"])
+def test_a_saved_policy_decides_as_it_did_on_drawn_demand_and_on_a_log(name):
+    expected = json.loads((FORMAT_3 / "expected.json").read_text())[name]["hits"]
+    policy = jc.load_policy(FORMAT_3 / f"{name}.json")
+    drawn = jc.simulate(jc.Scenario.zipf(12, 40), policy, 100, 4)
+    replayed = jc.simulate(jc.read_log(FORMAT_3 / "log.csv").scenario(10, 12), policy, None, 4)
+    assert [run.hits[:, -1].tolist() for run in (drawn, replayed)] == expected
+
+
+@pytest.mark.parametrize("name", ["ucb", "epsilon", "own"])
+def test_a_controller_decides_as_it_would_have(name):
+    controller = jc.Controller.restore(FORMAT_3 / f"controller-{name}.json")
+    for held in json.loads((FORMAT_3 / "expected.json").read_text())[name]["held"]:
+        controller.report(dict.fromkeys(controller.cached, 1))
+        assert "".join(sorted(controller.cached)) == held
+
+
+def test_a_tuned_policy_opens_with_its_evidence():
+    stored = json.loads((FORMAT_3 / "tuned" / "tuned.json").read_text())
+    tuned = jc.tuning.Tuned.load(FORMAT_3 / "tuned")
+    assert tuned.start == jc.EpsilonGreedy(0.1, jc.Every(5), solver=jc.Greedy())
+    assert tuned.policy.solver == jc.Greedy()
+    assert tuned.policy == jc.load_policy(FORMAT_3 / "tuned")
+    assert (tuned.setup, tuned.after._asdict()) == (stored["setup"], stored["after"])
+    assert [visit._asdict() for visit in tuned.history] == stored["history"]
+
+
+@pytest.mark.parametrize("stored", BENCHMARKS, ids=lambda path: path.name)
+def test_a_benchmark_opens_and_plots_and_does_not_resume(tmp_path, stored):
+    out = shutil.copytree(stored, tmp_path / "old")
+    before = contents(out)
+    with pytest.raises(jc.InputError, match=OLDER):
+        jc.benchmark("Myopic()", only=True, scenario="adversarial", out=out)
+    assert contents(out) == before
+    main(["plot", str(out)])
+    assert (out / "benchmark.png").exists()
+    benchmark_report.write(benchmark_report.stored(out), out)
+    was, now = (pd.read_csv(place / "benchmark.csv") for place in (stored, out))
+    pd.testing.assert_frame_equal(now[was.columns], was, rtol=1e-4)
 
 
 def test_results_without_a_checksum_yield_to_their_chunks(tmp_path):

@@ -19,7 +19,6 @@ from jaxcache.store import user_code
 from jaxcache.sweeps.api import described
 from jaxcache.sweeps.cluster import Local
 from jaxcache.sweeps.estimate import dry_run
-from jaxcache.sweeps.fingerprints import OPAQUE
 from jaxcache.sweeps.runner import Runner
 from jaxcache.sweeps.table import Chunk
 
@@ -136,12 +135,11 @@ def define(tmp_path):
 def program(settings):
     sweep = described(None, settings)
     chunk = Chunk(sweep.config.point_names()[:1], [0], [sweep.config.policies[0].policy], {})
-    return Runner(sweep, Local()).fingerprints([chunk])[0].program
+    return Runner(sweep, Local()).digests([chunk])[0]
 
 
 @pytest.fixture
-def program_of(define, monkeypatch):
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # Each source makes new classes.
+def program_of(define):
     return lambda source, **changes: define(source) or program(OWN | changes)
 
 
@@ -171,44 +169,47 @@ def test_names_comments_and_the_rest_of_the_sweep_do_not(program_of):
     )
 
 
-class Global(jc.CountingPolicy):
+def signed(sign):
+    """Each call defines the class again, as a notebook's cell does."""
+
+    class Signed(jc.CountingPolicy):
+        schedule: jc.Schedule = jc.Every(10)
+
+        def score(self, facts, state, key, period, cached):
+            return sign * facts.sizes
+
+    return Signed()
+
+
+class Calling(jc.CountingPolicy):
     schedule: jc.Schedule = jc.Every(10)
 
-    def score(self, facts, state, key, period, cached):
-        return SIGN[0] * facts.sizes
-
-
-class Calling(Global):
     def score(self, facts, state, key, period, cached):
         return jax.pure_callback(np.negative, facts.sizes, facts.sizes, vmap_method="expand_dims")
 
 
-SIGN = [1]
 TINY = {"files": 12, "capacity": 140, "horizon": 100, "experiments": 4, "baseline": "Greedy()"}
 
 
 @pytest.mark.slow
-def test_an_edit_within_one_process_is_refused_kept_or_redone(tmp_path, monkeypatch):
+def test_a_class_that_is_defined_again_is_refused_kept_or_redone(tmp_path):
+    up, down = signed(1), signed(-1)
 
-    def cost(**options):
-        return jc.sweep(
-            policy=Global(), **TINY, out=tmp_path, progress=False, **options
-        ).cost.values
+    def cost(policy, **options):
+        return jc.sweep(policy=policy, **TINY, out=tmp_path, progress=False, **options).cost.values
 
-    old = cost()
+    old = cost(up)
     (chunk,) = tmp_path.glob("chunks/*")
     stored = chunk.read_bytes()
-    monkeypatch.setitem(globals(), "SIGN", [-1])
-    with pytest.raises(jc.InputError, match=r"behind Global.*have changed.*--if-changed redo"):
-        cost()
-    told = dry_run(described(None, TINY | {"policy": Global()}), tmp_path)
-    assert "0 are stored" in told and "4 more runs there are of other code" in told
-    new = cost(if_changed="redo")
+    with pytest.raises(jc.InputError, match=r"behind Signed.*have changed.*--if-changed redo"):
+        cost(down)
+    told = dry_run(described(None, TINY | {"policy": down}), tmp_path)
+    assert "0 are stored" in told and "4 more runs there may be of other code" in told
+    new = cost(down, if_changed="redo")
     assert (new != old).all()
     assert (tmp_path / "set-aside" / "1" / "chunks" / chunk.name).read_bytes() == stored
-    monkeypatch.setitem(globals(), "SIGN", [1])
-    np.testing.assert_array_equal(cost(if_changed="keep"), new)
-    np.testing.assert_array_equal(cost(), new)
+    np.testing.assert_array_equal(cost(up, if_changed="keep"), new)
+    np.testing.assert_array_equal(cost(up), new)
 
 
 @pytest.mark.slow
@@ -216,14 +217,39 @@ def test_without_out_an_edit_gets_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flags = [text for name, value in TINY.items() for text in (f"--{name}", str(value))]
     for sign, folders in [(1, 1), (-1, 2), (-1, 2), (1, 2)]:
-        monkeypatch.setitem(globals(), "SIGN", [sign])
-        main(["sweep", "--policy", "Global()", *flags])
+        signed(sign)
+        main(["sweep", "--policy", "Signed()", *flags])
         assert len(list(tmp_path.glob("results/*"))) == folders
 
 
-def test_a_callback_vouches_for_nothing(monkeypatch):
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)
-    assert program(TINY | {"policy": Calling()}) == OPAQUE
+def test_a_stored_sweep_leaves_the_caches_of_jax_alone(tmp_path):
+    traces = []
+
+    class Watched(jc.Myopic):
+        def score(self, *arguments):
+            traces.append("policy")
+            return super().score(*arguments)
+
+    own_function = jax.jit(lambda: traces.append("function"))
+    own_function()
+    jc.sweep(policy=Watched(), **TINY, out=tmp_path, progress=False)
+    assert set(traces) == {"policy", "function"}
+    traces.clear()
+    jc.sweep(policy=Watched(), **TINY, out=tmp_path, progress=False)
+    own_function()
+    assert traces == []
+
+
+def test_a_callback_stops_every_resumption_that_is_not_told_what_to_do(tmp_path, runs):
+    def sweep(**options):
+        return jc.sweep(policy=Calling(), **TINY, out=tmp_path, progress=False, **options)
+
+    first = sweep()
+    for _ in range(2):
+        with pytest.raises(jc.InputError, match=r"calls back into Python.*--if-changed keep"):
+            sweep()
+        assert sweep(if_changed="keep").equals(first)
+    assert sum(runs) == 4
 
 
 class Net(jc.CountingPolicy):

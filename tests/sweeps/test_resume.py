@@ -145,6 +145,8 @@ def test_devices_change_nothing(folder, tmp_path, devices):
         in run_command(*arguments(folder, tmp_path), devices=devices, check=True).stderr
     )
     xr.testing.assert_identical(jc.load(tmp_path), jc.load(folder / "unbroken"))
+    resumed = run_command(*arguments(folder, tmp_path), devices=1, check=True)
+    assert f"{7 * CHUNKS} runs, {7 * CHUNKS} of them stored" in resumed.stderr
 
 
 @contextlib.contextmanager
@@ -210,7 +212,8 @@ on_the_worker(
 )
 assert '"versions": [{"jax": "worker"}]' in sweep().attrs["config"]
 on_the_worker("from jaxcache.policies import neural; neural._OFFSET = -400.0")
-with pytest.raises(jc.InputError, match="now gives other numbers"):
+on_the_worker("import jax; jax.clear_caches()")
+with pytest.raises(jc.InputError, match="have changed"):
     sweep()
 assert not started
 jax.devices()

@@ -1,18 +1,23 @@
 """A sweep's folder gives the right numbers or none, and loses nothing, whatever happens to it."""
 
 import dataclasses
+import errno
 import json
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 from support import ROOT, environment
 
 import jaxcache as jc
-from jaxcache.sweeps import api, fingerprints, runner, settings
+from jaxcache.engine import tiles
+from jaxcache.store import formats
+from jaxcache.sweeps import api, estimate, folder, settings
 from jaxcache.sweeps.folder import read_config
 
 pytestmark = pytest.mark.usefixtures("drawn")
@@ -31,8 +36,8 @@ def sweep(out=None, **changes):
     return jc.sweep(**SETTINGS | changes, out=out, progress=False)
 
 
-def contents(folder, pattern="*"):
-    return {path.name: path.read_bytes() for path in folder.rglob(pattern) if path.is_file()}
+def contents(out, pattern="*"):
+    return {path.name: path.read_bytes() for path in out.rglob(pattern) if path.is_file()}
 
 
 def test_chunks_of_another_seed_are_set_aside(tmp_path):
@@ -74,36 +79,77 @@ def test_any_flipped_bit_in_the_results_is_caught(tmp_path):
             jc.load(tmp_path / "results.nc")
 
 
-def test_after_an_upgrade_a_sample_is_checked_once(tmp_path, monkeypatch, runs):
-    whole = sweep(tmp_path, experiments=8)
-    chunks = contents(tmp_path, "*.npz")
-    monkeypatch.setattr(fingerprints, "software", lambda: "upgraded")
-    for _ in range(2):
-        xr.testing.assert_identical(sweep(tmp_path, experiments=8), whole)
-    assert sum(runs) == 16 + 8
-    assert contents(tmp_path, "*.npz") == chunks
+@pytest.mark.parametrize("library", ["jaxcache", "jaxlib"])
+def test_after_an_upgrade_runs_are_refused_kept_or_redone(tmp_path, monkeypatch, runs, library):
+    def upgrade(version, installed=formats.versions()):  # noqa: B008
+        monkeypatch.setattr(formats, "versions", lambda: installed | {library: version})
 
-
-@pytest.mark.slow
-@pytest.mark.parametrize("variable", ["hits", "regret", "efficiency"])
-def test_an_upgrade_that_corrects_results_is_refused(tmp_path, monkeypatch, variable):
-    def wrong(result, values_of=runner.values_of):
-        return values_of(result) | {variable: getattr(result, variable) * 1.01}
-
-    with monkeypatch.context() as patch:
-        patch.setattr(fingerprints, "software", lambda: "older")
-        patch.setattr(runner, "values_of", wrong)
-        sweep(tmp_path)
+    whole = sweep(tmp_path)
     before = contents(tmp_path)
-    with pytest.raises(
-        jc.InputError, match=r"EpsilonGreedy.*now gives other numbers.*--if-changed"
-    ):
+    upgrade("98")
+    with pytest.raises(jc.InputError, match=r"EpsilonGreedy.*a library's version.*--if-changed"):
         sweep(tmp_path, experiments=8)
     assert contents(tmp_path) == before
-    xr.testing.assert_identical(sweep(tmp_path, if_changed="redo"), sweep())
-    assert contents(tmp_path / "set-aside").items() >= {
-        (name, before[name]) for name in ("results.nc", "summary.csv")
-    }
+
+    xr.testing.assert_equal(sweep(tmp_path, if_changed="keep"), whole)
+    xr.testing.assert_equal(sweep(tmp_path), whole)  # The folder remembers the answer.
+    assert sum(runs) == 8
+    assert contents(tmp_path, "*.npz").items() <= before.items()
+
+    upgrade("99")
+    with pytest.raises(jc.InputError, match="--if-changed"):
+        sweep(tmp_path)
+    xr.testing.assert_equal(sweep(tmp_path, if_changed="redo"), whole)
+    assert sum(runs) == 16
+    assert contents(tmp_path / "set-aside").keys() >= {"results.nc", "summary.csv"}
+
+
+def test_a_grown_sweep_in_other_batches_runs_only_what_is_new(tmp_path, monkeypatch, runs):
+    sweep(tmp_path)
+    limits = tiles.local_limits()
+    monkeypatch.setattr(tiles, "local_limits", lambda: limits._replace(cells=4 * 400))
+    policies = ["EpsilonGreedy(0.3, Every(5))", SETTINGS["policy"]]
+    grown = {"experiments": 6, "skew": [0.1, 0.3, 1.0], "policy": policies}
+    results = sweep(tmp_path, **grown)
+    assert max(runs[1:]) <= 4
+    assert sum(runs) == 2 * 3 * 6
+    np.testing.assert_array_equal(results.hits, sweep(**grown).hits)
+
+
+@pytest.mark.parametrize("code", ["ENOLCK", "ENOSYS", "EOPNOTSUPP"])
+def test_a_file_system_without_locks_still_stores_and_resumes(tmp_path, monkeypatch, runs, code):
+    def flock(*arguments):
+        raise OSError(getattr(errno, code), "No locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    (tmp_path / ".lock").touch()  # As a killed run leaves it.
+    with pytest.warns(UserWarning, match="has no locks"):
+        sweep(tmp_path)
+        grown = sweep(tmp_path, experiments=8)
+    assert sum(runs) == 16
+    xr.testing.assert_identical(jc.load(tmp_path), grown)
+
+
+def test_a_folder_that_is_in_use_is_refused(tmp_path):
+    with folder.locked(tmp_path), pytest.raises(jc.InputError, match="Another run is using"):
+        sweep(tmp_path)
+
+
+def test_a_dry_run_times_no_compilation(tmp_path, monkeypatch):
+    """The clock here counts the programs that have been made, so the estimate must be 0."""
+    programs = []
+
+    def lower(self, *arguments, lower=jax.stages.Traced.lower, **options):
+        programs.append(self)
+        return lower(self, *arguments, **options)
+
+    monkeypatch.setenv("JAXCACHE_PLATFORM", "gpu")
+    monkeypatch.setattr(jax.stages.Traced, "lower", lower)
+    monkeypatch.setattr(estimate, "time", SimpleNamespace(perf_counter=lambda: len(programs)))
+    changes = {"horizon": 4000, "checkpoints": 2, "baseline": "Greedy()"}
+    told = estimate.dry_run(api.described(None, SETTINGS | changes), tmp_path)
+    assert len(programs) >= 2  # Each of the two horizons has its own.
+    assert "Time: about 00:00 and compiling" in told
 
 
 STORED_AGAIN = """
@@ -111,13 +157,13 @@ import sys, jax, jaxcache as jc
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 jc.sweep(**{}, out=sys.argv[1])
-assert not [name for name in events if "compile" in name], events  # Tracing counts among them.
+assert not [name for name in events if "backend_compile" in name], events
 assert "matplotlib" not in sys.modules
 """
 
 
 @pytest.mark.slow
-def test_a_stored_sweep_traces_compiles_draws_and_writes_nothing(tmp_path):
+def test_a_stored_sweep_compiles_draws_and_writes_nothing(tmp_path):
     def times():
         files = [path for path in tmp_path.rglob("*") if path.is_file() and path.name != ".lock"]
         return {path: path.stat().st_mtime_ns for path in files}
@@ -136,28 +182,6 @@ def test_the_report_follows_the_results(tmp_path, drawn):
     assert ",200,8,0," in (tmp_path / "summary.csv").read_text()
 
 
-@pytest.mark.slow
-def test_a_patched_constant_is_noticed(tmp_path, monkeypatch):
-    """JAX would also go on with the program that it compiled before the patch."""
-    before = sweep(tmp_path, policy="Neural(hidden=0)")
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxcache.policies.neural._OFFSET", -400.0)  # It then loads nothing.
-        with pytest.raises(jc.InputError, match="now gives other numbers"):
-            sweep(tmp_path, policy="Neural(hidden=0)")
-        assert (sweep(tmp_path, policy="Neural(hidden=0)", if_changed="redo").hits == 0).all()
-    after = sweep(tmp_path, policy="Neural(hidden=0)", if_changed="redo")
-    xr.testing.assert_identical(after, before)
-
-
-def test_a_changed_report_is_noticed(tmp_path, monkeypatch):
-    sweep(tmp_path)
-    with monkeypatch.context() as patch:
-        patch.setattr(fingerprints, "software", lambda: "upgraded")
-        patch.setattr(jc.EpsilonGreedy, "report", lambda *_: {"one": 1.0}, raising=False)
-        with pytest.raises(jc.InputError, match="now gives other numbers"):
-            sweep(tmp_path)
-
-
 EDITED_AFTER_IMPORT = """
 import pathlib, jaxcache as jc
 path = pathlib.Path(jc.__file__).parent / "policies" / "neural.py"
@@ -174,9 +198,7 @@ def test_a_file_that_was_edited_after_the_import_is_noticed(tmp_path):
     code = EDITED_AFTER_IMPORT.format(SETTINGS | {"policy": "Neural(hidden=0)"})
     options = {"cwd": tmp_path, "env": environment(), "capture_output": True, "text": True}
     subprocess.run([sys.executable, "-c", code], check=True, **options)
-    assert (
-        "now gives other numbers" in subprocess.run([sys.executable, "-c", code], **options).stderr
-    )
+    assert "have changed" in subprocess.run([sys.executable, "-c", code], **options).stderr
 
 
 def test_a_changed_scenario_is_refused(tmp_path):

@@ -277,7 +277,7 @@ def test_files_as_people_save_them(tmp_path, saved):
     [
         ("experimnts = 3", "Did you mean 'experiments'"),
         ("seed = 1\ncapacity = 4%", "not valid TOML.* in 'capacity = 4%'"),
-        ("format = 4", "Upgrade jaxcache"),
+        ("format = 5", "Upgrade jaxcache"),
         ("skew = " + "[" * 100_000 + "]" * 100_000, "nests more than"),
         ("a" + ".a" * 100_000 + " = 1", "nests more than"),
         ("", "no settings"),

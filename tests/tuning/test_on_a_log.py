@@ -59,21 +59,6 @@ def test_tune_scores_on_the_later_half_with_fair_defaults(tmp_path, capsys):
     assert replayed.efficiency.isel(policy=-1).mean() == pytest.approx(tuned.after.mean)
 
 
-@pytest.mark.parametrize("stored", ["on-a-log", "killed"])
-def test_a_stored_tuning_keeps_its_catalogue_and_feedback(stored, tmp_path, monkeypatch):
-    def tune(starts, scenarios, horizons, score_on, **options):
-        seen.append((scenarios[0].feedback, "seen" in repr(scenarios[0]), score_on is scenarios))
-        return Tuned.load(STORED / "on-a-log")
-
-    seen = []
-    monkeypatch.setattr("jaxcache.cli.tune.tune", tune)
-    out = shutil.copytree(STORED / stored, tmp_path / "out")
-    tuned_by_command(out)
-    tuned_by_command(out)
-    tuned_by_command(out, "--feedback", "full", "--catalogue", "seen", "--train", "0.5")
-    assert seen == [("hits", False, True), ("hits", False, True), ("full", True, False)]
-
-
 @pytest.mark.slow
 def test_compare_tunes_on_the_first_part_and_keeps_its_folder_consistent(tmp_path, capsys):
     def run(*flags, rivals=("LFU(solver=Greedy())",)):
@@ -120,12 +105,11 @@ def test_compare_is_a_function_that_needs_no_folder(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_stored_comparison_goes_on_as_it_was(tmp_path, monkeypatch):
+def test_an_older_comparison_opens_and_does_not_resume(tmp_path):
     out = shutil.copytree(STORED / "compared", tmp_path / "out")
-    before = jc.load(out / "comparison")
-    monkeypatch.setattr("jaxcache.studies.compare.tune", None)  # Nothing is tuned again.
-    options = REPLAY | {"period": "10", "experiments": 4, "if_changed": "keep"}
-    after = compare(LOG, policy="CostAwareUCB()", steps=2, out=out, **options)
-    assert after.feedback == "hits"
-    assert after.efficiency.values.tolist() == before.efficiency.values.tolist()
+    before = contents(out)
+    assert jc.load(out / "comparison").efficiency.notnull().all()
+    assert isinstance(Tuned.load(out / "tuning-1").policy, jc.CostAwareUCB)
+    with pytest.raises(jc.InputError, match=r"older release.*Choose another --out"):
+        compare(LOG, policy="CostAwareUCB()", steps=2, out=out, **REPLAY)
+    assert contents(out) == before

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 import optax
 import pytest
-from support import small
+from support import ROOT, small
 from tuning.tuning_support import STORED, train
 
 import jaxcache as jc
@@ -63,25 +63,43 @@ def test_a_killed_run_goes_on_to_the_same_weights(tmp_path, monkeypatch, steps_t
     assert eqx.tree_equal(resumed.policy, whole.policy)
 
 
-def test_a_checkpoint_of_the_last_release_goes_on_to_its_weights(tmp_path, steps_taken):
-    resumed = train(checkpoint=shutil.copy(STORED / "killed" / "checkpoint.json", tmp_path))
-    assert steps_taken == [0, 1, 7, 8, 9, 10, 11]
-    unbroken = Tuned.load(STORED / "trained")
-    assert (resumed.runs, len(resumed.history)) == (unbroken.runs, 12)
-    np.testing.assert_allclose(resumed.policy.weights, unbroken.policy.weights, atol=1e-4)
-
-
-CHANGES = [{"seed": 1}, {"scenario": small(capacity=9)}, {"optimizer": optax.sgd(1)}]
-
-
-@pytest.mark.parametrize("change", [*CHANGES, {"steps": 13}, {"spread": 0.5}, "damage"])
-@pytest.mark.parametrize("release", ["this", "last"])
-def test_another_runs_checkpoint_is_set_aside(change, release, tmp_path):
-    path = tmp_path / "checkpoint.json"
-    if release == "this":
+@pytest.mark.parametrize(
+    "stored", [STORED / "killed", ROOT / "tests" / "fixtures" / "format3"], ids=["0.2", "0.3"]
+)
+def test_an_older_checkpoint_is_refused_and_stays_as_it_is(tmp_path, stored):
+    path = shutil.copy(stored / "checkpoint.json", tmp_path / "checkpoint.json")
+    with pytest.raises(jc.InputError, match=r"older release.*another path"):
         train(checkpoint=path)
-    else:
-        shutil.copy(STORED / "killed" / "checkpoint.json", path)
+    assert path.read_bytes() == (stored / "checkpoint.json").read_bytes()
+
+
+def test_training_still_finds_the_weights_that_it_stored():
+    found, stored = train(), Tuned.load(STORED / "trained")
+    assert (found.runs, len(found.history)) == (stored.runs, 12)
+    np.testing.assert_allclose(found.policy.weights, stored.policy.weights, atol=1e-4)
+
+
+CHANGES = [
+    {"seed": 1},
+    {"scenario": small(capacity=9)},
+    {"optimizer": optax.sgd(1)},
+    {"learning_rate": 0.06},
+    {"steps": 13},
+    {"spread": 0.5},
+]
+
+
+def test_a_checkpoint_of_an_edited_metric_is_set_aside(tmp_path):
+    path = tmp_path / "checkpoint.json"
+    train(checkpoint=path, steps=1, metric=lambda result: result.hits[-1])
+    with pytest.warns(UserWarning, match="other code"):
+        train(checkpoint=path, steps=1, metric=lambda result: result.reward[-1])
+
+
+@pytest.mark.parametrize("change", [*CHANGES, "damage"])
+def test_another_runs_checkpoint_is_set_aside(change, tmp_path):
+    path = tmp_path / "checkpoint.json"
+    train(checkpoint=path)
     if change == "damage":
         path.write_text(path.read_text().replace('"runs": ', '"runs": 1'))
         change = {}
