@@ -15,7 +15,8 @@ from jaxcache.errors import InputError
 from jaxcache.store import arrays, formats, policies
 from jaxcache.store.digests import digest
 
-_SAVED = ("state", "cached", "requests", "last_switch", "next_switch")  # Of the agent.
+# The fields of the agent that are saved. The others start from 0 when a controller is restored.
+_SAVED = ("state", "cached", "requests", "last_switch", "next_switch")
 _CATALOGUE = [field.name for field in dataclasses.fields(Catalogue)]
 
 

@@ -16,7 +16,13 @@ Results = xr.Dataset | Result | Mapping[str, Result]
 
 REGRETS = ("regret", "sampling_regret", "switching_regret")
 TOTALS = ("reward", "cost", "traffic", *REGRETS, "hits", "total_requests")
-REPORT = "report."  # Before the name of each of a policy's own reports.
+REPORT = "report."  # This comes before the name of each of a policy's own reports.
+# Each variable's dimensions within one run. A policy's reports follow these.
+VARIABLES: dict[str, tuple[str, ...]] = {
+    "efficiency": (),
+    **dict.fromkeys((*TOTALS, "bad_periods", "cost_on_miss"), ("checkpoint",)),
+    **dict.fromkeys(("cache_reward", "cache_cost"), ("checkpoint", "cache")),
+}
 
 _COORDINATES = ("experiment", "policy", "label", "learner", "t", "horizon", "cost_weight")
 
@@ -37,6 +43,22 @@ def as_dataset(results: Results) -> xr.Dataset:
         f"results is a {type(results).__name__}. "
         "Give a sweep's Dataset, a Result, or a dict from labels to Results."
     )
+
+
+def values_of(result: Result) -> dict[str, np.ndarray]:
+    """The arrays of a `Result` that a Dataset has, by their names there."""
+    values = {name: getattr(result, name, None) for name in VARIABLES}
+    values |= {REPORT + name: report for name, report in result.reports.items()}
+    return {name: array for name, array in values.items() if array is not None}
+
+
+def unlabelled(values: Mapping[str, np.ndarray], *of_runs: str) -> xr.Dataset:
+    """Such arrays as a Dataset with no coordinates. They begin with the dimensions `of_runs`."""
+    variables = {}
+    for name, array in values.items():
+        of_report = [f"{name}.{axis}" for axis in range(array.ndim - len(of_runs) - 1)]
+        variables[name] = (*of_runs, *VARIABLES.get(name, ("checkpoint", *of_report))), array
+    return xr.Dataset(variables)
 
 
 def other_axes(values: xr.DataArray) -> list[str]:
@@ -75,7 +97,7 @@ def _with_all_axes(results: xr.Dataset) -> xr.Dataset:
 
 
 def _with_rules_labelled(results: xr.Dataset) -> xr.Dataset:
-    """Call eviction rules so, as LFU is also a policy. Mark those that 0.2 priced in its way."""
+    """Add "eviction" to each rule's label, since LFU is also a policy. Mark the prices of 0.2."""
     labels = np.atleast_1d(results.label).tolist()
     for index, label in enumerate(labels):
         if label == results.policy.values[index] and str(label).endswith(eviction.SUFFIX):
@@ -116,15 +138,10 @@ def _from_run(label: str, run: Result) -> xr.Dataset:
         raise InputError(
             f"{label} is a batch of several settings. Give one Result for each, in a dict."
         )
-    curves = {name: getattr(run, name) for name in (*TOTALS, "bad_periods")}
-    curves |= {REPORT + name: each for name, each in run.reports.items()}
-
-    results = xr.Dataset({"efficiency": ("experiment", np.array(run.efficiency, float, ndmin=1))})
-    for name, given in curves.items():
-        if given is not None:
-            values = np.asarray(given if np.ndim(run.efficiency) else [given], float)
-            own_axes = [f"{name}.{axis}" for axis in range(values.ndim - 2)]
-            results[name] = (("experiment", "checkpoint", *own_axes), values)
+    values = {name: np.asarray(array, float) for name, array in values_of(run).items()}
+    if not np.ndim(run.efficiency):  # A result of `rollout` has no axis of experiments.
+        values = {name: array[None] for name, array in values.items()}
+    results = unlabelled(values, "experiment")
     indices = {dim: np.arange(size) for dim, size in results.sizes.items() if dim != "checkpoint"}
 
     # A Result does not say its horizon. It ends there if its last totals give its efficiency.

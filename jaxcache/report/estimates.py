@@ -14,9 +14,8 @@ import xarray as xr
 from jaxcache.errors import InputError, unknown
 from jaxcache.intervals import mean_and_ci95
 from jaxcache.report import measures
+from jaxcache.report.blocks import BLOCKS, block_samples
 from jaxcache.spec import parser
-
-BLOCKS = 10
 
 
 class Interval(NamedTuple):
@@ -27,7 +26,7 @@ class Interval(NamedTuple):
 class Reference(NamedTuple):
     """The policy that differences are taken from, in each scenario."""
 
-    position: xr.Variable  # On the policy axis.
+    policy: xr.Variable  # An index into the policy axis.
     best_of: xr.Variable | int = 1  # How many policies it was chosen from.
 
 
@@ -76,17 +75,17 @@ def best(results: xr.Dataset, name: str = "efficiency", lowest: bool = False) ->
     learners = mean.where(results.learner)
     rivals = learners.where(learners.count("policy") > 0, mean)
     merit = (-rivals if lowest else rivals).fillna(-np.inf)
-    position = merit.argmax("policy")
-    assert isinstance(position, xr.DataArray)
-    return Reference(position.variable, rivals.count("policy").variable)
+    index = merit.argmax("policy")
+    assert isinstance(index, xr.DataArray)
+    return Reference(index.variable, rivals.count("policy").variable)
 
 
 def named(results: xr.Dataset, policy: object) -> Reference:
     """The policy with this spec or label."""
     known = {
-        str(name): position
+        str(name): index
         for names in (results.label, results.policy)
-        for position, name in enumerate(names.values)
+        for index, name in enumerate(names.values)
     }
     name = str(policy)
     if name not in known:
@@ -120,7 +119,7 @@ def as_rows(results: xr.Dataset, columns: dict[str, xr.DataArray]) -> pd.DataFra
 def _less(values: xr.DataArray, reference: Reference | None) -> xr.DataArray:
     if reference is None:
         return values
-    difference = values.variable - values.variable.isel(policy=reference.position)
+    difference = values.variable - values.variable.isel(policy=reference.policy)
     return values.copy(data=difference.data)
 
 
@@ -130,7 +129,7 @@ def _by_block(results: xr.Dataset, formula: measures.Formula) -> xr.DataArray:
     if formula.per:
         totals.append(results[formula.per])
     return xr.apply_ufunc(
-        _blocks_of_run,
+        _padded_samples,
         *(total.astype(float).mean("experiment") for total in totals),
         input_core_dims=[["checkpoint"]] * len(totals),
         output_core_dims=[["block"]],
@@ -138,25 +137,8 @@ def _by_block(results: xr.Dataset, formula: measures.Formula) -> xr.DataArray:
     )
 
 
-def _blocks_of_run(
+def _padded_samples(
     total: np.ndarray, requests: np.ndarray, per: np.ndarray | None = None
 ) -> np.ndarray:
-    """[BLOCKS] values whose mean is the measure, and whose spread gives its error. NaN pads them.
-
-    Blocks end at checkpoints, and none is without scored requests. A ratio R = ΣN / ΣD is
-    linearised as R + (N − R·D) / mean(D), so that a block counts as much as its traffic.
-    """
-    values = np.full(BLOCKS, np.nan)
-    busy = np.flatnonzero(np.diff(requests, prepend=0) > 0)
-    if not busy.size:
-        return values
-    ends = [part[-1] for part in np.array_split(busy, min(BLOCKS, busy.size))]
-    ends[-1] = -1
-    amounts = np.diff(total[ends], prepend=0)
-    if per is None:
-        values[: len(ends)] = amounts * len(ends)
-    elif per[-1] > 0:
-        weights = np.diff(per[ends], prepend=0)
-        ratio = total[-1] / per[-1]
-        values[: len(ends)] = ratio + (amounts - ratio * weights) / weights.mean()
-    return values
+    samples = block_samples(total, requests, per)
+    return np.pad(samples, (0, BLOCKS - len(samples)), constant_values=np.nan)

@@ -16,7 +16,7 @@ class Formula(NamedTuple):
     """A measure is a running total, or the ratio of two. Tables show a ratio in percent."""
 
     total: Callable[[xr.Dataset], xr.DataArray]
-    per: str | None = None  # The variable that it is divided by.
+    per: str | None = None  # The variable that the total is divided by.
     lower_is_better: bool = False
     in_summary: bool = True
 
@@ -82,7 +82,7 @@ def measure(results: xr.Dataset, name: str) -> xr.DataArray:
     values = results[name] if found is None else found.total(results)
     if found and found.per:
         values = values / results[found.per].where(results[found.per] > 0)
-    if name == "efficiency":  # The stored one is more exact, but holds at the horizon alone.
+    if name == "efficiency":  # The stored efficiency is more exact, but only for the horizon.
         values = values.where(results.t != results.horizon, results.efficiency)
     if values.dtype.kind not in "biuf":
         raise InputError(

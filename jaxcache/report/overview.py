@@ -20,7 +20,7 @@ _MOST_HEAT_MAPS = 9
 
 
 class _Plot(NamedTuple):
-    name: str  # Of its file.
+    name: str  # The name of the figure's file.
     subject: str
     shown: xr.Dataset
     draw: Callable

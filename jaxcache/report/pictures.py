@@ -48,7 +48,7 @@ def holdings(
     ax = style.axes(ax)
     extent = (0.5, files + 0.5, caches - 0.5, -0.5)
     image = ax.imshow(100 * held, aspect="auto", cmap="Blues", vmin=0, vmax=100, extent=extent)
-    image.set_interpolation("nearest")  # Or one cache's row blurs into the next.
+    image.set_interpolation("nearest")  # Otherwise one cache's row blurs into the next.
     if period is None:
         ax.figure.colorbar(image, ax=ax, label="Share of the time in the cache (%)")
     across = "File" if period is None else f"File (dark if cached in period {period:,})"

@@ -52,7 +52,7 @@ def summarize(results: Results, against: str | None = None) -> pd.DataFrame:
     runs = measures.final(results, "efficiency").count("experiment")
     columns = {
         "experiments": runs,
-        "against": xr.DataArray(results.policy.variable.to_base_variable()[reference.position]),
+        "against": xr.DataArray(results.policy.variable.to_base_variable()[reference.policy]),
     }
     ours = [name for name, formula in measures.MEASURES.items() if formula.in_summary]
     for name in dict.fromkeys([*ours, "difference", *_added(results)]):

@@ -23,7 +23,7 @@ class _Cell(NamedTuple):
 
 
 class _Column(NamedTuple):
-    heads: dict[str, str]  # Its value on each axis.
+    heads: dict[str, str]  # The column's value on each axis.
     measure: str
     cells: list[_Cell]
 
@@ -201,7 +201,7 @@ def _columns(results: xr.Dataset, name: str, digits: int | None, loss: bool) -> 
     known = formula(results, compared)
     best = estimates.best(results, compared, loss or bool(known and known.lower_is_better))
     behind = estimates.estimate(results, compared, best)
-    is_best = xr.DataArray(np.arange(mean.sizes["policy"]), dims="policy") == best.position
+    is_best = xr.DataArray(np.arange(mean.sizes["policy"]), dims="policy") == best.policy
     bold = is_best & results.learner & mean.notnull()
     tied = (abs(behind.mean) <= behind.half.fillna(0)) & results.learner & ~is_best
 

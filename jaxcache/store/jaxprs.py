@@ -7,6 +7,7 @@ comments and line numbers are not.
 import re
 import weakref
 from collections.abc import Callable, Iterable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -59,7 +60,8 @@ def _text(value: object) -> str:
 
 
 def _jaxpr_digest(program: ClosedJaxpr | Jaxpr) -> str:
-    jaxpr: Jaxpr = getattr(program, "jaxpr", program)  # Later versions of JAX have one class.
+    # Later versions of JAX have one class for both kinds.
+    jaxpr = cast(Jaxpr, getattr(program, "jaxpr", program))
     numbers: dict[Var, int] = {}
 
     def names(atoms: Iterable[Var | Literal]) -> str:

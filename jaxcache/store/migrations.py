@@ -265,7 +265,7 @@ def _sweep_of_format_3(content: Content) -> Content:
     points = []
     for point in content["points"]:
         points.append(point | {"replayed": is_replay or point.get("offline_bound") is not None})
-        if point["layout"] == "shuffled":  # There the stored number was no bound.
+        if point["layout"] == "shuffled":  # With shuffled sizes, the stored number was no bound.
             points[-1]["offline_bound"] = None
     return content | {
         "axes": axes,

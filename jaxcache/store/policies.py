@@ -88,7 +88,8 @@ def to_json(policy: Policy) -> PolicyJson:
     if not isinstance(policy, Policy):
         raise InputError(f"policy is {policy!r:.60}. Give a policy object, such as jc.Neural().")
     spec = repr(policy)
-    with contextlib.suppress(ValueError, TypeError, AttributeError):  # From a user's __init__.
+    # A user's __init__ may take other arguments than the spec has, and fail in any of these ways.
+    with contextlib.suppress(ValueError, TypeError, AttributeError):
         if _same(from_json(spec), policy):
             return spec
     fields = _encoded(policy)
@@ -168,7 +169,8 @@ def _class(name: str, package: str, fields: set[str]) -> type:
         raise InputError(
             f"The class {name} is not defined. Define it first, or give --import FILE.py."
         )
-    cls = CLASSES[name] if CLASSES.get(name) in classes else classes[-1]  # As in a spec.
+    # Of several classes with one name the latest is meant, as in a spec.
+    cls = CLASSES[name] if CLASSES.get(name) in classes else classes[-1]
     if changed := fields ^ {field.name for field in dataclasses.fields(cls)}:
         raise InputError(
             f"{name} had other fields when it was saved ({', '.join(sorted(changed))}). "

@@ -36,7 +36,7 @@ def write(path: Path, content: bytes | str) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        # If it is gone, another process has just written the same file, and counts as the later.
+        # If the partial file is gone, another process has just written `path`, and its write wins.
         with contextlib.suppress(FileNotFoundError):
             partial.replace(target)
     except OSError as error:

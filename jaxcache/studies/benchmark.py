@@ -18,10 +18,10 @@ from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
 from jaxcache.model.scenario import with_cache
 from jaxcache.report import escape
-from jaxcache.report.estimates import BLOCKS
+from jaxcache.report.blocks import BLOCKS
 from jaxcache.store import formats
 from jaxcache.studies import benchmark_report as report
-from jaxcache.studies.suites import DEFAULT_SUITE, SUITES, Suite
+from jaxcache.studies.suites import DEFAULT_SUITE, SUITES, Case, Suite
 from jaxcache.sweeps import folder
 from jaxcache.sweeps.description import describe, left_out
 from jaxcache.sweeps.reuse import IfChanged
@@ -105,7 +105,7 @@ def benchmark(
     for (feedback, name), policies in _entrants(chosen, given, cases).items():
         rules = chosen.eviction if feedback == "full" else ()
         settings = _settings(cases[name], feedback, rules) | shared | {"policy": policies}
-        # All have one number of experiments, so padding would save no compiling.
+        # All the sweeps have one number of experiments, so padding would save no compiling.
         sweeps[feedback, name] = dataclasses.replace(describe(settings), pads=False)
 
     index = report.Index(
@@ -117,7 +117,7 @@ def benchmark(
         in_hindsight=list(chosen.in_hindsight),
     )
     if out is not None:
-        for key, sweep in sweeps.items():  # Refuse now, not after an hour.
+        for key, sweep in sweeps.items():  # A refusal must not wait for the earlier sweeps.
             folder.continued(report.place(out, *key), sweep)
         report.write_index(index, out)
     results = {}
@@ -142,15 +142,13 @@ def _without_policies(suite: Suite) -> Suite:
     return suite._replace(cases=cases, policies=dict.fromkeys(suite.policies, ()), eviction=())
 
 
-def _cases(suite: Suite, names: Any, logs: Any, period: Any) -> dict[str, dict[str, Any]]:
-    """Each scenario to run, by name. One that comes from a log also has the `log` and `period`."""
+def _cases(suite: Suite, names: Any, logs: Any, period: Any) -> dict[str, Case]:
+    """Each scenario to run, by name."""
     names = list(suite.cases) if names is None else _listed(names)
     for name in names:
         if name not in suite.cases:
             raise unknown("scenario", name, suite.cases)
-    cases: dict[str, dict[str, Any]] = {
-        name: case._asdict() for name, case in suite.cases.items() if name in names
-    }
+    cases = {name: case for name, case in suite.cases.items() if name in names}
     if isinstance(logs, Mapping):
         named = [(checks.text("A log's name", name), log) for name, log in logs.items()]
     else:
@@ -163,27 +161,27 @@ def _cases(suite: Suite, names: Any, logs: Any, period: Any) -> dict[str, dict[s
             raise InputError(f"Two scenarios would be called {name!r}. Rename the log.")
         log = source if isinstance(source, Log) else read_log(source)
         length = period or default_period(log)
-        cases[name] = {"scenario": log.scenario(length), "log": log, "period": length}
+        cases[name] = Case(log.scenario(length), None, log=log, period=length)
     if not cases:
         raise InputError("There is no scenario to run. Name one of the suite's, or give a log.")
     return cases
 
 
 def _entrants(
-    suite: Suite, given: list[Any], cases: dict[str, dict[str, Any]]
+    suite: Suite, given: list[Any], cases: dict[str, Case]
 ) -> dict[tuple[str, str], list[Any]]:
     """The policies to run, by feedback and scenario: the suite's, and others where they can."""
     entrants: dict[tuple[str, str], list[Any]] = {
         (feedback, name): [] for feedback in suite.policies for name in cases
     }
     offers = [(each, list(cases)) for each in given]
-    offers += [(each, [name]) for name, case in cases.items() for each in case.get("policies", ())]
+    offers += [(each, [name]) for name, case in cases.items() for each in case.policies]
     for policy, names in offers:
         refusals = {}
         for name in names:
             try:
                 kinds = _fit_feedback(policy, cases[name], list(suite.policies))
-            except InputError as error:  # It reads predictions, say, and there are none.
+            except InputError as error:  # The policy may need predictions that are not there.
                 refusals[name] = error
                 continue
             for feedback in kinds:
@@ -193,23 +191,25 @@ def _entrants(
         for name, refusal in refusals.items():
             print(escape.one_line(f"A policy is left out of {name}: {refusal}"), file=sys.stderr)
     for (feedback, _), policies in entrants.items():
-        policies += suite.policies[feedback]  # Last, so that its grids keep every member.
+        # The suite's policies come last, so that a user's copy takes no member from their grids.
+        policies += suite.policies[feedback]
     return {key: policies for key, policies in entrants.items() if policies}
 
 
-def _fit_feedback(policy: Any, case: dict[str, Any], kinds: list[str]) -> list[str]:
+def _fit_feedback(policy: Any, case: Case, kinds: list[str]) -> list[str]:
     """The kinds of feedback under which a policy works in a scenario. It raises if none does."""
-    trial = {"scenario": case["scenario"], "horizon": case.get("horizon"), "feedback": kinds}
+    trial = {"scenario": case.scenario, "horizon": case.horizon, "feedback": kinds}
     unfit = {each.feedback for each in left_out(describe(trial | {"policy": policy}))}
     return [kind for kind in kinds if kind not in unfit]
 
 
-def _settings(case: dict[str, Any], feedback: str, rules: tuple[str, ...]) -> dict[str, Any]:
-    checkpoints = BLOCKS if "log" in case else 1
-    if rules and "log" in case:  # Only the log itself has the order of its requests.
-        source = {"log": case["log"], "period": case["period"], "feedback": feedback}
+def _settings(case: Case, feedback: str, rules: tuple[str, ...]) -> dict[str, Any]:
+    checkpoints = BLOCKS if case.log is not None else 1
+    source: dict[str, object]
+    if rules and case.log is not None:  # Only the log itself has the order of its requests.
+        source = {"log": case.log, "period": case.period, "feedback": feedback}
     else:
-        scenario = with_cache(case["scenario"], feedback=feedback)
-        source = {"scenario": scenario, "horizon": case.get("horizon")}
+        scenario = with_cache(case.scenario, feedback=feedback)
+        source = {"scenario": scenario, "horizon": case.horizon}
         rules = rules if has_order(scenario) else ()
     return source | {"checkpoints": checkpoints, "eviction": list(rules) or False}

@@ -162,7 +162,7 @@ def _wins_and_losses(results: xr.Dataset) -> list[str]:
     names = list(map(escape.markdown, labels.policies(results)))
 
     rows = []
-    for row, best in enumerate(rival.position.values):
+    for row, best in enumerate(rival.policy.values):
         lead, half = -deficits[row], halves[row]
         verdict = "win" if lead > half else "**loss**" if lead < -half else "unclear"
         numbers = [f"{gaps[row, best]:z.2f}", f"{lead:+z.2f} ± {half:.2f}".removesuffix(" ± nan")]

@@ -40,7 +40,7 @@ AXES: dict[str, tuple[list, list]] = {
     "files": ([48, 104, 200, 400, 800, 1600], [48, 400, 1600]),
 }
 NAMES = ("time", *AXES)
-_FIGURES = {  # The sweep of each, and what it shows over time.
+_FIGURES = {  # Each figure's sweep, and the total that it shows over time.
     "1a": ("time", "regret"),
     "1b": ("time", "switching_regret"),
     "1c": ("time", "sampling_regret"),
@@ -54,7 +54,7 @@ _THEOREMS = (
     (Every(10), Bounds.theorem_2, "Theorem 2", "#0072B2"),
 )
 
-ByLayout = dict[str, dict[str, xr.Dataset]]  # And then by sweep.
+ByLayout = dict[str, dict[str, xr.Dataset]]  # Results by layout, and then by sweep.
 
 
 def settings(name: str, quick: bool = False) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcache.logs import Log
 from jaxcache.model.arrivals import Daily, Exactly
 from jaxcache.model.drift import Contexts, Crossfade, RiseAndFade, ShotNoise
 from jaxcache.model.predictions import NoisyOracle
@@ -12,11 +13,19 @@ from jaxcache.model.scenario import Scenario
 
 
 class Case(NamedTuple):
-    """A scenario, with the specs of the `policies` that run in it alone."""
+    """A scenario of a benchmark.
+
+    Attributes:
+        horizon: None for all of a log.
+        policies: the specs of those that run in this scenario alone.
+        log, period: what the scenario was made from, if a user added it.
+    """
 
     scenario: Scenario
-    horizon: int
+    horizon: int | None
     policies: tuple[str, ...] = ()
+    log: Log | None = None
+    period: str | int | None = None
 
 
 class Suite(NamedTuple):

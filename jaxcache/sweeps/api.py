@@ -140,7 +140,7 @@ def described(file: PathLike | None, settings: dict[str, Any]) -> Sweep:
         )
     stored = {} if file is None else read_sweep_file(Path(file))
     given = {key: value for key, value in settings.items() if value is not None}
-    users = {"max_users", "mean_users"}  # Either overrides both.
+    users = {"max_users", "mean_users"}  # A keyword for either overrides both in the file.
     if given.keys() & users:
         stored = {key: value for key, value in stored.items() if key not in users}
     return describe(stored | given)

@@ -55,7 +55,7 @@ def read_all(folder: Path, table: ResultTable, unusable: dict[Path, str]) -> Ite
     for path in sorted((folder / CHUNKS).glob("*.npz")):
         try:
             stored = _read(path)
-        except InputError:  # A newer release wrote it.
+        except InputError:  # A chunk of a newer release is not damaged, and must not be moved.
             raise
         except (*_ZIP_ERRORS, ValueError, LookupError, TypeError):
             unusable[path] = DAMAGED
@@ -76,7 +76,7 @@ def _read(path: Path) -> ChunkFile:
     arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in archive.namelist():
-            member = archive.read(name)  # Reading it whole tests its checksum.
+            member = archive.read(name)  # Only a whole read tests the member's checksum.
             arrays[name.removesuffix(".npy")] = np.load(io.BytesIO(member))
     origin = json.loads(arrays["origin"].tobytes()) if "origin" in arrays else {}
     origin = migrate("chunk", origin | {"format": int(arrays["format"])}, path)

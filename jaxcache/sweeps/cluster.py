@@ -187,7 +187,8 @@ def _on_worker(version: str, x64: bool, sources: dict[str, str], call: bytes) ->
         )
     devices.prepare()
     jax.config.update("jax_enable_x64", x64)
-    for path, source in sources.items():  # Before unpickling, which looks their classes up.
+    # The user's files are run first, since unpickling looks their classes up.
+    for path, source in sources.items():
         user_code.import_source(path, source)
     function, arguments = pickle.loads(call)
     return function(*arguments)

@@ -15,7 +15,7 @@ from jaxcache.sweeps.settings import UNSAID
 Value = int | float | str | None
 Axes = dict[str, Value | list[Value]]  # A list is an axis. Any other value holds at every point.
 
-TERMS = ("seed", "checkpoints", "baseline", "x64")  # They hold for every run in a folder.
+TERMS = ("seed", "checkpoints", "baseline", "x64")  # All runs in a folder share these settings.
 
 
 @dataclasses.dataclass(frozen=True)

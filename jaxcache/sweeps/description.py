@@ -211,7 +211,8 @@ def _named(given: Any, solver: Solver | None) -> Labelled:
         name = checks.text("A policy's spec", repr(policy))
         if name in found and label not in ("", found[name][0]):
             is_another = not alike(found[name][1], policy) or labels[name] not in ("", label)
-            # Two lambdas, say, one policy with two labels, or a member of a labelled grid.
+            # One spec can stand for two lambdas, for a policy with two labels, or for a member of
+            # a labelled grid. Only the label then keeps the entries apart.
             if is_another or has_siblings:
                 name = f"{name} as {label}"
         if name in found and not alike(found[name][1], policy):

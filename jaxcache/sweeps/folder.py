@@ -29,7 +29,7 @@ from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.table import ResultTable
 
 CONFIG, RESULTS, SUMMARY, PLOTS = "sweep.json", "results.nc", "summary.csv", "plots"
-# With 64 hex digits, it ends results.nc, where readers of netCDF do not look.
+# This marker and 64 hex digits end results.nc, where readers of netCDF do not look.
 _CHECKSUM = b"\njaxcache sha256 "
 
 
@@ -142,7 +142,7 @@ def locked(folder: Path) -> Iterator[None]:
         )
         yield
         return
-    lock = filelock.FileLock(folder / ".lock")  # The system frees it when its process dies.
+    lock = filelock.FileLock(folder / ".lock")  # The system frees the lock if the process dies.
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:

@@ -49,7 +49,8 @@ def run(
             raise InputError(f"Another run has just changed {out}. Run the same command again.")
         table = ResultTable(sweep.config)
         all_held = reuse.restore(out, table, runner, if_changed)
-        # A stored bound holds if the log's digest, or a run at each point, vouches for it.
+        # A stored offline bound is used again only if its requests cannot have changed. The log's
+        # digest shows that, and so does a stored run at each point.
         bounds_hold = all_held and (sweep.log is not None or table.done.all())
         table.config = with_bounds(sweep, old if bounds_hold else None).config
         folder.prepare(out, table.config)
@@ -66,7 +67,7 @@ def run_each(
 ) -> Iterator[tuple[Path, xr.Dataset]]:
     """Several sweeps, each in its folder."""
     with cluster.connect(scheduler) as client:
-        for out, sweep in sweeps.items():  # Refuse now, not after an hour.
+        for out, sweep in sweeps.items():  # A refusal must not wait for the earlier sweeps.
             folder.continued(out, sweep)
         for number, (out, sweep) in enumerate(sweeps.items(), 1):
             print(f"\nSweep {number} of {len(sweeps)}: {out}", file=sys.stderr)

@@ -9,12 +9,13 @@ from jaxcache.engine import tiles
 from jaxcache.model.network import Network
 from jaxcache.policies.joint import Independent
 from jaxcache.policies.paper import Myopic
+from jaxcache.report.dataset import values_of
 from jaxcache.store.digests import digest
 from jaxcache.sweeps.cluster import Machine, cells_of
 from jaxcache.sweeps.description import Sweep
 from jaxcache.sweeps.provenance import Digester, digests_of
 from jaxcache.sweeps.references import eviction_chunks
-from jaxcache.sweeps.table import Chunk, values_of
+from jaxcache.sweeps.table import Chunk
 
 
 class Runner:

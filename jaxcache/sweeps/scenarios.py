@@ -42,7 +42,7 @@ _DATA = (*_PER_FILE_OR_PERIOD, "coverage", "capacities", "gains")
 
 
 @dataclasses.dataclass(frozen=True)
-class Scenarios:
+class ScenarioGrid:
     """A grid of scenarios.
 
     Attributes:
@@ -55,7 +55,7 @@ class Scenarios:
     """
 
     axes: Axes
-    values: dict[str, dict[Value, Any]]
+    values: dict[str, dict[Value, object]]
     build: Callable[..., Scenario]
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
     log: Log | None = None
@@ -63,7 +63,7 @@ class Scenarios:
 
     def at(self, point: dict[str, Value]) -> Scenario:
         """The scenario at one of `points_of(axes)`."""
-        settings = {name: self.values[name][value] for name, value in point.items()}
+        settings: dict[str, Any] = {name: self.values[name][value] for name, value in point.items()}
         settings = {name: value for name, value in settings.items() if value is not None}
         settings.pop("horizon", None)
         if "mean_users" in settings:
@@ -74,7 +74,7 @@ class Scenarios:
         return Network.ring(self.build(**settings), **ring)
 
 
-def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
+def describe_scenarios(settings: Mapping[str, Any]) -> ScenarioGrid:
     """Check the settings' form and number. Their values are checked as each scenario is built."""
     given = dict(settings)
     source = next((name for name in SOURCES if name in given), "zipf")
@@ -86,12 +86,12 @@ def describe_scenarios(settings: Mapping[str, Any]) -> Scenarios:
         files = log.objects
     elif source == "scenario":
         scenarios = _ready_made(data, given)
-        files = 0  # They share their arrays.
+        files = 0  # Ready-made scenarios share their arrays, so the grid takes no memory.
     elif source == "popularity":
         scenarios = _of_own_files(data, given)
         files = np.size(data)
     else:
-        scenarios = Scenarios(*_axes(given), Scenario.zipf)
+        scenarios = ScenarioGrid(*_axes(given), Scenario.zipf)
         counts = scenarios.values["files"]
         files = max(checks.whole("files", count, 1, checks.MAX_FILES) for count in counts)
 
@@ -134,12 +134,12 @@ def _with_defaults(source: str, given: dict[str, Any]) -> dict[str, Any]:
     if "mean_users" in given:
         names = tuple("mean_users" if name == "max_users" else name for name in names)
     defaults = {name: keywords[name] for name in names}
-    if "max_users" in defaults:  # With arrivals, it follows them.
+    if "max_users" in defaults:  # Where arrivals are given, max_users follows from them.
         defaults["max_users"] = None if "arrivals" in given else int(Scenario.zipf().max_users)
     return defaults | given
 
 
-def _of_log(log: Log, given: dict[str, Any]) -> Scenarios:
+def _of_log(log: Log, given: dict[str, Any]) -> ScenarioGrid:
     if given["period"] is None:
         given = given | {"period": default_period(log)}
     if not log.regions and (unused := given.keys() & REGIONS.keys()):
@@ -150,19 +150,19 @@ def _of_log(log: Log, given: dict[str, Any]) -> Scenarios:
     asked = slice(None) if log.counts.all() else log.counts > 0
     rows = [None if column is None else column[asked] for column in columns]
     build = log.network if log.regions else log.scenario
-    return Scenarios(*_axes(given), build, {"log": _digest_of(log.sizes, *rows)}, log)
+    return ScenarioGrid(*_axes(given), build, {"log": _digest_of(log.sizes, *rows)}, log)
 
 
-def _of_own_files(popularity: Any, given: dict[str, Any]) -> Scenarios:
+def _of_own_files(popularity: Any, given: dict[str, Any]) -> ScenarioGrid:
     if "sizes" not in given:
         raise InputError("popularity is set without sizes. Give a size for each file.")
     sizes = checks.numbers("sizes", given.pop("sizes"))
     popularity = checks.numbers("popularity", popularity)
     build = functools.partial(Scenario, sizes, popularity)
-    return Scenarios(*_axes(given), build, {"catalogue": _digest_of(sizes, popularity)})
+    return ScenarioGrid(*_axes(given), build, {"catalogue": _digest_of(sizes, popularity)})
 
 
-def _ready_made(scenarios: Any, given: dict[str, Any]) -> Scenarios:
+def _ready_made(scenarios: Any, given: dict[str, Any]) -> ScenarioGrid:
     by_key = scenarios if isinstance(scenarios, Mapping) else dict(enumerate(as_list(scenarios)))
     if not by_key or not all(isinstance(each, Scenario) for each in by_key.values()):
         raise InputError(
@@ -174,7 +174,7 @@ def _ready_made(scenarios: Any, given: dict[str, Any]) -> Scenarios:
     axes["scenario"] = names[0] if isinstance(scenarios, Scenario) else names
     are_numbers = all(isinstance(key, Real) and not isinstance(key, bool) for key in by_key)
     numbered = isinstance(scenarios, Mapping) and are_numbers
-    return Scenarios(axes, values, with_cache, numbered=numbered)
+    return ScenarioGrid(axes, values, with_cache, numbered=numbered)
 
 
 def _axes(given: dict[str, Any]) -> tuple[Axes, dict[str, dict[Value, Any]]]:
@@ -185,7 +185,7 @@ def _axes(given: dict[str, Any]) -> tuple[Axes, dict[str, dict[Value, Any]]]:
         if key in _DATA and _is_data(setting):
             values[key] = {_name_of_data(key, setting): setting}
             is_axis = False
-        elif key == "sizes":  # One pattern is itself a list.
+        elif key == "sizes":  # One pattern of sizes is a list, so an axis is a list of lists.
             is_axis = checks.is_list(setting) and all(map(checks.is_list, setting))
             patterns = [checks.numbers(key, each) for each in (setting if is_axis else [setting])]
             values[key] = {to_spec(pattern): np.atleast_1d(pattern) for pattern in patterns}
@@ -226,7 +226,8 @@ def _scalar(key: str, value: Any) -> Any:
         value = value.item()
     if isinstance(value, timedelta):
         return f"{to_spec(value.total_seconds())}s"
-    if isinstance(value, str) and (key == "capacity" or key in _DATA):  # As a flag gives a number.
+    if isinstance(value, str) and (key == "capacity" or key in _DATA):
+        # A flag gives these numbers as text.
         is_number = re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value.strip())
         value = float(value) if is_number else value
     is_stray_bool = isinstance(value, bool) and not isinstance(SCENARIO[key], bool)
@@ -266,7 +267,7 @@ def _is_spec(item: Any) -> bool:
 
 
 def _name_of_data(key: str, data: Any) -> str:
-    """It follows the values and their labels, whether they come as lists or as arrays."""
+    """A name that follows the values and labels, whether they come as lists or as arrays."""
 
     def digest_of(part: Any) -> str:
         if hasattr(part, "tocoo"):
@@ -277,7 +278,7 @@ def _name_of_data(key: str, data: Any) -> str:
         labels = [str(list(axis)) for axis in getattr(part, "axes", [])]
         try:
             array = np.asarray(part, float)
-        except (ValueError, TypeError):  # Ragged lists, or sizes such as "2GB".
+        except (ValueError, TypeError):  # The data has ragged lists, or sizes such as "2GB".
             return digest(repr(part))
         return digest(*labels, _digest_of(array.shape, array))
 
@@ -285,6 +286,6 @@ def _name_of_data(key: str, data: Any) -> str:
 
 
 def _digest_of(*arrays: Any) -> str:
-    """Stored sweeps are compared by it, so it must never change."""
+    """A digest of numbers, whatever their dtype."""
     floats = [portable(() if array is None else array).astype("<f8") for array in arrays]
     return digest(*(digest(array.tobytes()) for array in floats))

@@ -12,7 +12,8 @@ from jaxcache.sweeps.config import as_list
 
 MAX_BYTES = 16_000_000
 MAX_DEPTH = 4
-_DEEP_KEY = re.compile(r"^[ \t]*\[*(?:[\w-]*\.){100}", re.MULTILINE)  # tomllib is quadratic in it.
+# tomllib's time is quadratic in the number of a key's dots.
+_DEEP_KEY = re.compile(r"^[ \t]*\[*(?:[\w-]*\.){100}", re.MULTILINE)
 
 
 def read_sweep_file(path: Path) -> dict[str, Any]:
@@ -20,7 +21,8 @@ def read_sweep_file(path: Path) -> dict[str, Any]:
     size = path.stat().st_size if path.is_file() else 0
     if size > MAX_BYTES:
         raise InputError(f"{path} has {size:,} bytes, and a sweep file's limit is {MAX_BYTES:,}.")
-    text = storage.read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # As copied from a web page.
+    # Text that is copied from a web page can have no-break spaces.
+    text = storage.read_text(path).replace("\N{NO-BREAK SPACE}", " ")
     content = _parsed(text, path)
     settings = {key.lower().replace("-", "_"): value for key, value in content.items()}
     if len(settings) < len(content):

@@ -7,16 +7,9 @@ import numpy as np
 import xarray as xr
 
 from jaxcache.errors import InputError
-from jaxcache.report.dataset import TOTALS
+from jaxcache.report.dataset import REPORT, TOTALS, VARIABLES, unlabelled
 from jaxcache.store.migrations import FORMAT
 from jaxcache.sweeps.config import Config
-
-# Each variable's dimensions within one run. A variable that a chunk lacks is NaN there.
-VARIABLES: dict[str, tuple[str, ...]] = {
-    "efficiency": (),
-    **dict.fromkeys((*TOTALS, "cost_on_miss"), ("checkpoint",)),
-    **dict.fromkeys(("cache_reward", "cache_cost"), ("checkpoint", "cache")),
-}
 
 
 class Chunk(NamedTuple):
@@ -26,18 +19,6 @@ class Chunk(NamedTuple):
     experiments: list[int]  # [lanes]
     policies: list[str]  # [settings]
     values: dict[str, np.ndarray]  # [lanes, settings, ...]
-
-
-def values_of(result: Any) -> dict[str, np.ndarray]:
-    """What a sweep keeps of a batch's `Result`."""
-    values = {name: getattr(result, name, None) for name in VARIABLES}
-    for name, report in (result.reports or {}).items():
-        if not str(name).isprintable() or "/" in str(name):  # netCDF cannot hold it.
-            raise InputError(
-                f"A report is called {name!r:.60}. Give a name on one line, with no /."
-            )
-        values[f"report.{name}"] = report
-    return {name: array for name, array in values.items() if array is not None}
 
 
 class ResultTable:
@@ -93,6 +74,11 @@ class ResultTable:
 
     def _make_space(self, name: str, shape: tuple[int, ...]) -> None:
         """Let a variable hold `shape` for each run."""
+        if not name.isprintable() or "/" in name:  # netCDF cannot hold such a name.
+            raise InputError(
+                f"A report is called {name.removeprefix(REPORT)!r:.60}. "
+                "Give a name on one line, with no /."
+            )
         if name not in self.values:
             may_count = name in ("hits", "total_requests") or name not in VARIABLES
             is_wide = self.config.x64 or may_count or name == "efficiency"
@@ -113,11 +99,7 @@ class ResultTable:
         """The arrays, with a dimension for each axis of the grid."""
         axes = self._axes()
         grid = tuple(map(len, axes.values()))
-        variables = {}
-        for name, values in self.values.items():
-            own = [f"{name}.{axis}" for axis in range(values.ndim - 4)]
-            dims = (*axes, "policy", "experiment", *VARIABLES.get(name, ("checkpoint", *own)))
-            variables[name] = dims, values.reshape(grid + values.shape[1:])
+        values = {name: each.reshape(grid + each.shape[1:]) for name, each in self.values.items()}
         coords = self._scenario_coords() | self._policy_coords()
         coords["experiment"] = np.arange(self.config.experiments)
         coords["t"] = self._by_point(self.periods, "checkpoint")
@@ -126,7 +108,8 @@ class ResultTable:
             "config": json.dumps(self.config.as_json()),
             "finished": int(self.done.all()),
         }
-        return xr.Dataset(variables, coords, attrs)
+        results = unlabelled(values, *axes, "policy", "experiment")
+        return results.assign_coords(coords).assign_attrs(attrs)
 
     def _axes(self) -> dict[str, list]:
         return {name: each for name, each in self.config.axes.items() if isinstance(each, list)}

@@ -6,7 +6,7 @@
 - metrics.py: the number that is improved.
 - trials.py: the scenarios of a search, and its batches of runs.
 - estimators.py: three estimates of the gradient. objective.py gives them to `jax.grad`.
-- search.py: the optimiser's loop. checkpoint.py lets it go on after a kill.
+- search.py: the optimiser's loop. snapshot.py lets it go on after a kill.
 - tune.py: checks the input, runs the search and scores its answer.
 - tuned.py: the result and its files. plot.py draws it.
 """

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from jaxcache import checks
 from jaxcache.backend import rng
+from jaxcache.bounds.baseline import Baseline
 from jaxcache.engine.results import Result
 from jaxcache.engine.rollout import rollout
 from jaxcache.errors import InputError
@@ -30,13 +32,14 @@ from jaxcache.tuning.parameters import (
     only_parameters,
     with_values,
 )
-from jaxcache.tuning.trials import Case
+from jaxcache.tuning.trials import Workload
 
 EXPERIMENTS = 8
 WIDTH = 0.3
 PAIRS = 8
 SPREAD = 0.05
-_SPANS = 100  # The score function credits a choice with the outcome from its span onwards.
+# The score function credits a choice with the outcome since the last of so many checkpoints.
+_SCORE_CHECKPOINTS = 100
 _DIRECTIONS = 1000  # A stream of an experiment's key that the engine does not use.
 
 
@@ -47,8 +50,8 @@ class Estimator(NamedTuple):
     metric: Metric
     free: tuple[Free, ...]
     pairs: int
-    width: Any  # How far a parameter's two sides lie from it, in position.
-    spread: Any  # The standard deviation of the noise on weights.
+    width: ArrayLike  # How far a parameter's two sides lie from it, in position.
+    spread: ArrayLike  # The standard deviation of the noise on weights.
 
     @property
     def population(self) -> int:
@@ -90,16 +93,20 @@ def estimator_of(name: str, metric: Any, pairs: int, width: Any, spread: Any) ->
 
 
 def sample(
-    estimator: Estimator, policy: Policy, cases: Sequence[Case], keys: Array, baseline: Any = None
+    estimator: Estimator,
+    policy: Policy,
+    workloads: Sequence[Workload],
+    keys: Array,
+    baseline: Baseline = None,
 ) -> Samples:
-    """A sample for each key, averaged over the cases."""
+    """A sample for each key, averaged over the workloads."""
     check_score(estimator, policy, len(keys))
-    spans = _SPANS if estimator.name == "score" else 1
-    spans = spans if estimator.metric.so_far else CHECKPOINTS
+    count = _SCORE_CHECKPOINTS if estimator.name == "score" else 1
+    count = count if estimator.metric.so_far else CHECKPOINTS
     each = []
-    for case in cases:
-        options = {"checkpoints": case.checkpoints(spans).tolist(), "baseline": baseline}
-        run = eqx.Partial(rollout, case.scenario, horizon=case.horizon, **options)
+    for workload in workloads:
+        options = {"checkpoints": workload.checkpoints(count).tolist(), "baseline": baseline}
+        run = eqx.Partial(rollout, workload.scenario, horizon=workload.horizon, **options)
         each.append(_estimate(*as_leaves((estimator, policy, run, keys))))
     samples = jax.tree.map(lambda *parts: jnp.stack(parts).mean(0), *each)
     if not checks.traced(samples):
@@ -122,7 +129,7 @@ def variants(estimator: Estimator, policy: Policy, key: Any = None) -> Variants:
         else:
             stream = rng.subkey(key, _DIRECTIONS, index)
             direction = jax.random.normal(stream, (pairs, *centre.shape), jnp.float32).astype(float)
-        if isinstance(each, Parameter):  # It goes to its two sides, and so stays in its range.
+        if isinstance(each, Parameter):  # Noise could take a parameter out of its range.
             below, above = each.sides(centre, estimator.width)
             forth = jnp.select([direction > 0, direction < 0], [above, below], centre)
             back = jnp.select([direction > 0, direction < 0], [below, above], centre)
@@ -152,7 +159,8 @@ def _paired(estimator: Estimator, policy: Policy, run: Callable, keys: Array) ->
 
         members = jnp.arange(estimator.population)
         if estimator.name == "difference" and jax.default_backend() == "cpu":
-            values = jax.lax.map(value_of, members)  # Their schedules may differ, so none waits.
+            # Under vmap, all the variants would wait for the one that switches most often.
+            values = jax.lax.map(value_of, members)
         else:
             values = jax.vmap(value_of)(members)
         forth, back = jnp.split(values[1:], 2)
@@ -171,7 +179,7 @@ def _paired(estimator: Estimator, policy: Policy, run: Callable, keys: Array) ->
 
 
 def _score(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> Samples:
-    """Σ over spans of ∇ log P(the span's choices) × (the outcome from there on − its mean)."""
+    """Σ over checkpoints of ∇ log P(the latest choices) × (the outcome since them − its mean)."""
 
     def log_probability(point: Array) -> tuple[Array, Result]:
         moved = with_values(policy, dict(zip(estimator.free, point, strict=True)))
@@ -181,9 +189,10 @@ def _score(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> 
     centre = jnp.array([each.of(policy) for each in estimator.free], float)
     # The engine's loop has no reverse mode.
     totals, results = jax.jacfwd(log_probability, has_aux=True)(centre)
-    scores = jnp.diff(totals, axis=1, prepend=0)  # [experiments, spans, parameters]
+    scores = jnp.diff(totals, axis=1, prepend=0)  # [experiments, checkpoints, parameters]
     to_go = jax.vmap(estimator.metric.to_go)(results)
-    others = (to_go.sum(0) - to_go) / (len(keys) - 1)  # With its own, the mean would be biased.
+    # An experiment's own outcome is left out of its baseline, which it would bias.
+    others = (to_go.sum(0) - to_go) / (len(keys) - 1)
     slopes = (scores * (to_go - others)[..., None]).sum(1)
     # Zero would be a wrong answer for a parameter that the log-probability knows nothing of.
     slopes = jnp.where(scores.any((0, 1)), slopes, jnp.nan)

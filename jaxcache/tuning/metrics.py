@@ -1,36 +1,38 @@
 """The number that tuning improves: a function of one experiment's result."""
 
-import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcache import checks
 from jaxcache.engine.results import Result
 from jaxcache.errors import InputError
 from jaxcache.model.prices import net_reward
+from jaxcache.report.blocks import block_samples, busy_checkpoints
 
-CHECKPOINTS = 50  # Those that a user's function sees.
-BLOCKS = 10  # Of a log's time, for an interval.
-SHARES = ("efficiency", "hit_ratio")  # These are shown in percent.
-_TOTALS = ("reward", "cost", "traffic", "hits", "total_requests")
-_REGRETS = ("regret", "sampling_regret", "switching_regret")
+CHECKPOINTS = 50  # The number that a result has when a user's function sees it.
+SHARES = ("efficiency", "hit_ratio")  # The metrics that are shown in percent.
 
 
 class Metric(NamedTuple):
     name: str
-    function: Callable[[Result], Any]
+    function: Callable[[Result], ArrayLike]
     # [checkpoints] what a policy has added to the metric so far, where that is known.
-    so_far: Callable[[Result], Any] | None = None
-    sign: int = 1  # It is −1 if lower is better.
+    so_far: Callable[[Result], Array] | None = None
+    sign: int = 1  # −1 if a lower metric is better.
+    # The running total that ends at the metric, and the one that it is divided by, if any.
+    totals: Callable[[Result], tuple[np.ndarray, np.ndarray | None]] | None = None
 
     def of(self, result: Result) -> Any:
         """The metric of one experiment."""
         try:
-            value = self.function(result)
+            value: Any = self.function(result)
         except (jax.errors.JAXTypeError, IndexError) as error:
             raise InputError(
                 f"The metric failed: {str(error).splitlines()[0]:.150}. Write it in jax.numpy, for "
@@ -53,52 +55,59 @@ class Metric(NamedTuple):
         so_far = self.so_far(result)
         return so_far[-1] - jnp.pad(so_far[:-1], (1, 0))
 
-    def by_blocks(self, results: Result, blocks: int) -> np.ndarray:
-        """[..., blocks] the jackknife's pseudo-values, for results of [..., experiments].
+    def by_blocks(self, results: Result) -> np.ndarray:
+        """[workloads, policies, blocks] samples over time, with the metric as their mean.
 
-        All experiments on a log have the same requests, so their spread says little of other
-        requests. The spread between blocks of the log's time does. These values have the metric
-        as their mean, and can be treated as independent samples.
+        As in tables, a user's function cannot be split by time. It has one sample, and so no
+        interval.
         """
-        parts = np.array_split(np.arange(results.reward.shape[-1]), blocks)
-        partial = np.stack([self.of_each(_without(results, part)).mean(-1) for part in parts], -1)
         whole = self.of_each(results).mean(-1, keepdims=True)
-        return whole - (blocks - 1) * (partial - partial.mean(-1, keepdims=True))
+        if self.totals is None:
+            return whole
+        means = jax.tree.map(lambda values: values.mean(2), results)
+        most = min(len(busy_checkpoints(each)) for each in means.total_requests[:, 0])
+        samples = np.empty((*whole.shape[:2], most))
+        for index in np.ndindex(whole.shape[:2]):
+            mean = jax.tree.map(operator.itemgetter(index), means)
+            total, per = self.totals(mean)
+            samples[index] = block_samples(total, mean.total_requests, per, most)
+        # A ratio of means is not the mean of ratios where the experiments differ in their sizes.
+        return samples - samples.mean(-1, keepdims=True) + whole
 
 
-_NAMED = {
-    # Regret is the baseline's net reward less ours. So it has the opposite slope, with less noise.
-    "efficiency": (lambda r: r.efficiency, lambda r: -r.regret / r.traffic[-1], 1),
-    "hit_ratio": (
-        lambda r: r.hits[-1] / r.total_requests[-1].clip(1),
-        lambda r: r.hits / r.total_requests[-1].clip(1),
-        1,
+_NAMED = [
+    Metric(
+        "efficiency",
+        lambda r: r.efficiency,
+        # Regret falls as much as net reward rises, and has less noise.
+        so_far=lambda r: -r.regret / r.traffic[-1],
+        totals=lambda r: (net_reward(r.reward, r.cost, r.cost_weight), r.traffic),
     ),
-    "regret": (lambda r: r.regret[-1], lambda r: r.regret, -1),
-}
+    Metric(
+        "hit_ratio",
+        lambda r: r.hits[-1] / r.total_requests[-1].clip(1),
+        so_far=lambda r: r.hits / r.total_requests[-1].clip(1),
+        totals=lambda r: (r.hits, r.total_requests),
+    ),
+    Metric(
+        "regret",
+        lambda r: r.regret[-1],
+        so_far=lambda r: r.regret,
+        sign=-1,
+        totals=lambda r: (r.regret, None),
+    ),
+]
 
 
 def metric_of(given: str | Callable[[Result], Any]) -> Metric:
     if callable(given):
         name = getattr(given, "__name__", "")
         return Metric(f"{name if name.isidentifier() else 'metric'}(result)", given)
-    return Metric(given, *_NAMED[checks.choice("metric", given, tuple(_NAMED))])
+    by_name = {metric.name: metric for metric in _NAMED}
+    return by_name[checks.choice("metric", given, tuple(by_name))]
 
 
 def shown(metric: str, value: float, sign: str = "") -> str:
     """A value of the metric with this name, as text."""
     form = ".2%" if metric in SHARES else ",.0f" if metric == "regret" else ",.5g"
     return format(value, sign + form)
-
-
-def _without(results: Result, block: np.ndarray) -> Result:
-    """The results if the spans that end at the checkpoints `block` were like the others."""
-    totals = {}
-    for name in _TOTALS + _REGRETS:
-        spans = np.diff(getattr(results, name), prepend=0).astype(float)
-        spans[..., block] = np.delete(spans, block, -1).mean(-1, keepdims=True)
-        totals[name] = spans.cumsum(-1)
-    reward, cost, traffic = (totals[name][..., -1] for name in _TOTALS[:3])
-    net = net_reward(reward, cost, results.cost_weight)
-    efficiency = np.divide(net, traffic, out=np.zeros(traffic.shape), where=traffic > 0)
-    return dataclasses.replace(results, efficiency=efficiency, **totals)

@@ -1,7 +1,9 @@
 """`objective`, which `jax.grad` can differentiate, and `gradient`, which adds standard errors."""
 
+import inspect
 import warnings
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,14 +15,14 @@ from jax.typing import ArrayLike
 from jaxcache import checks
 from jaxcache.engine.results import Result
 from jaxcache.engine.validation import check_key
-from jaxcache.errors import InputError
+from jaxcache.errors import InputError, unknown
 from jaxcache.policies.policy import Policy
 from jaxcache.solvers.solver import Solver
 from jaxcache.spec.parameters import as_leaves
 from jaxcache.tuning import estimators
 from jaxcache.tuning.estimators import EXPERIMENTS, PAIRS, SPREAD, WIDTH, Estimator, Samples
 from jaxcache.tuning.parameters import Free, Names, free_of, tunable, with_values
-from jaxcache.tuning.trials import Scenarios, cases_of
+from jaxcache.tuning.trials import Scenarios, Workload, workloads_of
 
 MAX_EXPERIMENTS = 1_000_000
 
@@ -33,8 +35,8 @@ class Gradient(NamedTuple):
 
     value: Array
     value_error: Array
-    gradient: Any
-    standard_error: Any
+    gradient: Policy
+    standard_error: Policy
 
 
 def objective(
@@ -96,24 +98,12 @@ def objective(
     """
     method = estimators.estimator_of(estimator, metric, pairs, width, spread)
     free = free_of(policy, freeze, estimator)
-    runs = (cases_of([policy], scenario, horizon, baseline), _keys(key, experiments, 1), baseline)
+    runs = _runs(policy, scenario, key, horizon, baseline, experiments, least=1)
     return _mean(as_leaves(policy), method, runs, free=free)
 
 
 def gradient(
-    policy: Policy,
-    scenario: Scenarios,
-    key: Array,
-    horizon: int | None = None,
-    *,
-    experiments: int = EXPERIMENTS,
-    metric: str | Callable[[Result], Any] = "efficiency",
-    estimator: str = "difference",
-    width: ArrayLike = WIDTH,
-    freeze: Names = (),
-    baseline: Solver | float | None = None,
-    pairs: int = PAIRS,
-    spread: ArrayLike = SPREAD,
+    policy: Policy, scenario: Scenarios, key: Array, horizon: int | None = None, **options: Any
 ) -> Gradient:
     """What `jax.value_and_grad(objective)` gives for the same arguments, with standard errors.
 
@@ -124,9 +114,15 @@ def gradient(
     Raises:
         InputError: as `objective` does, or if there is nothing to tune.
     """
-    method = estimators.estimator_of(estimator, metric, pairs, width, spread)
-    free = tunable(policy, freeze, estimator)
-    runs = (cases_of([policy], scenario, horizon, baseline), _keys(key, experiments, 2), baseline)
+    defaults = objective.__kwdefaults__ or {}
+    if strays := options.keys() - defaults.keys():
+        raise unknown("keyword of gradient", min(strays), defaults)
+    given = SimpleNamespace(**defaults | options)
+    method = estimators.estimator_of(
+        given.estimator, given.metric, given.pairs, given.width, given.spread
+    )
+    free = tunable(policy, given.freeze, given.estimator)
+    runs = _runs(policy, scenario, key, horizon, given.baseline, given.experiments, least=2)
     values, slopes = _samples(as_leaves(policy), method.moving(free), runs)
     zeros = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x)), eqx.filter(policy, eqx.is_array_like))
 
@@ -139,13 +135,33 @@ def gradient(
     return Gradient(values.mean(), error(values), means, errors)
 
 
-def _keys(key: Any, experiments: Any, least: int) -> Array:
+# `help` then shows the keywords, which only `objective` declares.
+gradient.__signature__ = inspect.signature(objective).replace(return_annotation=Gradient)  # type: ignore[attr-defined]
+
+
+class _Runs(NamedTuple):
+    workloads: list[Workload]
+    keys: Array  # [experiments]
+    baseline: Solver | float | None
+
+
+def _runs(
+    policy: Policy,
+    scenario: Scenarios,
+    key: Array,
+    horizon: int | None,
+    baseline: Solver | float | None,
+    experiments: int,
+    least: int,
+) -> _Runs:
+    workloads = workloads_of([policy], scenario, horizon, baseline)
     numbers = jnp.arange(checks.whole("experiments", experiments, least, MAX_EXPERIMENTS))
-    return jax.vmap(jax.random.fold_in, (None, 0))(check_key(key), numbers)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(check_key(key), numbers)
+    return _Runs(workloads, keys, baseline)
 
 
 @eqx.filter_custom_jvp
-def _samples(policy: Policy, estimator: Estimator, runs: tuple) -> Samples:
+def _samples(policy: Policy, estimator: Estimator, runs: _Runs) -> Samples:
     """Samples whose slopes are with respect to values, and not positions."""
     values, slopes = estimators.sample(estimator, policy, *runs)
     stretches = [estimators.stretch(each, policy) for each in estimator.free]
@@ -158,7 +174,7 @@ def _samples_jvp(primals: tuple, tangents: tuple) -> None:
 
 
 @eqx.filter_custom_jvp
-def _mean(policy: Policy, estimator: Estimator, runs: tuple, *, free: tuple[Free, ...]) -> Array:
+def _mean(policy: Policy, estimator: Estimator, runs: _Runs, *, free: tuple[Free, ...]) -> Array:
     return _samples(policy, estimator._replace(name="difference"), runs).values.mean()
 
 

@@ -44,12 +44,12 @@ def draw(tuned: Any, figure: Figure) -> Figure:
 def _learning_curve(ax: Axes, tuned: Any) -> None:
     """What each step saw, and its mean over whole passes through the scenarios."""
     starts = tuned.setup["starts"]
-    cases = len(tuned.setup["scenarios"])
+    workloads = len(tuned.setup["scenarios"])
     scale = _metric_axis(ax, tuned)
     for start, look in enumerate(style.line_styles(starts)):
         values = scale * np.array([visit.value for visit in tuned.history if visit.start == start])
         ax.plot(values, ".", color=look["color"], markersize=3, alpha=0.4)
-        window = cases * max(1, len(values) // (15 * cases))
+        window = workloads * max(1, len(values) // (15 * workloads))
         means = values[: len(values) // window * window].reshape(-1, window).mean(1)
         middles = window * np.arange(len(means)) + (window - 1) / 2
         label = _origin(starts, start) or f"mean over steps, {window} at a time"

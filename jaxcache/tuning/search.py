@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 
 from jaxcache.errors import InputError
 from jaxcache.policies.policy import Policy
@@ -15,10 +16,10 @@ from jaxcache.tuning.parameters import Parameter, has_weights, only_parameters, 
 from jaxcache.tuning.trials import Trials
 
 SURVEY_POINTS = 10
-SURVEY_SPACING = 1.5  # In position, so a factor of about 4.5.
+SURVEY_SPACING = 1.5  # Neighbouring points differ by this in position, a factor of about 4.5.
 FIRST_WIDTH = 1.0  # Wide differences see past noise at first. Narrow ones have less bias.
 
-Position = dict[str, Any]  # As `unconstrain` gives it.
+Position = dict[str, Array]  # A policy's free numbers, as `unconstrain` gives them.
 
 
 class Visit(NamedTuple):
@@ -32,10 +33,10 @@ class Visit(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """It is replaced whole, so that Ctrl-C never leaves half a step."""
+    """Where the search is. A step replaces it whole, so Ctrl-C never leaves half a step."""
 
-    positions: list[Position]  # One for each start,
-    optimizer_states: list[Any]  # and its optimiser's state.
+    positions: list[Position]  # [starts]
+    optimizer_states: list[optax.OptState]  # [starts]
     history: list[Visit]
     steps: int = 0
 
@@ -46,7 +47,7 @@ def default_optimizer(rate: float, steps: int, training: bool) -> optax.Gradient
     if training:
         # Only the direction counts, so that one step near a cliff does not drown the next fifty.
         return optax.chain(optax.clip_by_global_norm(1e-4), optax.adam(rates, b1=0.8, eps=1e-12))
-    # A short memory, since the slope changes by orders of magnitude on the way.
+    # Adam gets a short memory, since the slope changes by orders of magnitude on the way.
     return optax.adam(rates, b1=0.5, b2=0.9)
 
 
@@ -175,16 +176,16 @@ class Search:
 
     def _samples(self, policies: list[Policy]) -> tuple[Any, Any]:
         """Values and slopes by the score function or by evolution, from one round."""
-        cases = self.trials.cases
+        workloads = self.trials.workloads
         if has_weights(self.free):  # The scenarios take turns, in a shuffled order.
-            passes, turn = divmod(self.state.steps, len(cases))
-            order = np.random.RandomState([self.trials.seed, passes]).permutation(len(cases))
-            cases = [cases[order[turn]]]
+            passes, turn = divmod(self.state.steps, len(workloads))
+            order = np.random.RandomState([self.trials.seed, passes]).permutation(len(workloads))
+            workloads = [workloads[order[turn]]]
         root = jax.random.key(self.trials.seed, impl="threefry2x32")
         experiments = np.array(self.trials.fresh(), np.uint32)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(root, experiments)
-        samples = [sample(self.estimator, policy, cases, keys) for policy in policies]
-        self.trials.count(len(policies) * len(cases) * len(keys) * self.estimator.population)
+        samples = [sample(self.estimator, policy, workloads, keys) for policy in policies]
+        self.trials.count(len(policies) * len(workloads) * len(keys) * self.estimator.population)
         means = jax.tree.map(lambda values: np.asarray(values, float).mean(0), samples)
         return [mean.values for mean in means], [mean.slopes for mean in means]
 

@@ -97,12 +97,13 @@ def _digest(search: Search) -> str | None:
         return search.optimizer.update(position, state, position, value=value)
 
     parts = [program_digest(update, search.state.positions[0], 1.0)]
-    for case in trials.cases:
+    for workload in trials.workloads:
         for start in search.starts:
-            parts.append(program_digest(metric, case.scenario, start, case.horizon))
+            parts.append(program_digest(metric, workload.scenario, start, workload.horizon))
     if None in parts:
         return None
     moved = [each.name for each in estimator.free]
-    method = [estimator.name, estimator.metric.name, estimator.pairs, float(estimator.spread)]
+    method = [estimator.name, estimator.metric.name, estimator.pairs]
     settings = [moved, method, search.steps, trials.experiments, trials.seed, formats.versions()]
-    return digest(json.dumps([parts, settings]), values_digest((search.starts, trials.cases)))
+    inputs = values_digest((search.starts, trials.workloads, estimator.spread))
+    return digest(json.dumps([parts, settings]), inputs)

@@ -17,16 +17,18 @@ from jaxcache.engine.validation import check_run, checkpoint_periods
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
-from jaxcache.tuning.metrics import BLOCKS, CHECKPOINTS, SHARES, Metric
+from jaxcache.report.blocks import BLOCKS
+from jaxcache.tuning.metrics import CHECKPOINTS, SHARES, Metric
 
 CLEAR = 3  # A difference of so many standard errors shows its sign.
-RESOLUTION = 1e-3  # Of efficiency. A smaller standard error needs no more experiments.
-FIRST_EXPERIMENT = 2**31  # Those below it give the final score, so `simulate` can repeat that.
+RESOLUTION = 1e-3  # A standard error of efficiency below this needs no more experiments.
+# The search's first experiment. Lower ones give the final score, so that `simulate` can repeat it.
+FIRST_EXPERIMENT = 2**31
 
 Scenarios = Scenario | Sequence[Scenario]
 
 
-class Case(NamedTuple):
+class Workload(NamedTuple):
     """A scenario with its horizon."""
 
     scenario: Scenario
@@ -46,14 +48,14 @@ class Case(NamedTuple):
         return self.warm_up + checkpoint_periods(count, self.scored_periods)
 
 
-def cases_of(
+def workloads_of(
     starts: Sequence[Policy],
     scenarios: Any,
     horizon: Any,
     baseline: Any = None,
     held_out: bool = False,
-) -> list[Case]:
-    """The checked cases of a scenario, of a list, or of several that are stacked as for `vmap`."""
+) -> list[Workload]:
+    """The checked workloads of a scenario, of a list, or of a stack as for `vmap`."""
     if isinstance(scenarios, Scenario) and np.ndim(scenarios.capacity):
         rows = range(len(scenarios.capacity))
         scenarios = [jax.tree.map(lambda leaf, i=i: leaf[i], scenarios) for i in rows]
@@ -66,29 +68,31 @@ def cases_of(
             f"horizon has {len(horizons)} values for {len(scenarios)} scenarios. "
             "Give one, or one each."
         )
-    cases = []
+    workloads = []
     for scenario, given in zip(scenarios, horizons, strict=True):
         if held_out and isinstance(scenario, Scenario) and scenario.demand.length:
             given = None  # A held-out log has a length of its own.
         checked = [check_run(scenario, start, given, baseline, None)[0] for start in starts]
         warm_up = scenario.demand.unscored
-        cases.append(Case(scenario, checked[0], 0 if checks.traced(warm_up) else int(warm_up)))
-    return cases
+        workloads.append(
+            Workload(scenario, checked[0], 0 if checks.traced(warm_up) else int(warm_up))
+        )
+    return workloads
 
 
 def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) and value else [value]
 
 
-def halves(case: Case) -> tuple[Case, Case]:
+def halves(workload: Workload) -> tuple[Workload, Workload]:
     """A log up to half of its scored requests, and all of it with that part as the warm-up.
 
     Demand that is drawn needs no such cut, since each experiment has new requests.
     """
-    if not case.is_log:
-        return case, case
-    demand: Any = case.scenario.demand
-    requests = demand.entries.by_period()[case.warm_up : case.horizon].cumsum()
+    if not workload.is_log:
+        return workload, workload
+    demand: Any = workload.scenario.demand
+    requests = demand.entries.by_period()[workload.warm_up : workload.horizon].cumsum()
     possible = np.flatnonzero((requests > 0) & (requests < requests[-1]))
     if not possible.size:
         raise InputError(
@@ -96,20 +100,20 @@ def halves(case: Case) -> tuple[Case, Case]:
             "score. Give shorter periods, or another scenario as score_on."
         )
     nearest = possible[abs(requests[possible] - requests[-1] / 2).argmin()]
-    cut = case.warm_up + 1 + int(nearest)
-    later = eqx.tree_at(lambda old: old.demand.warm_up, case.scenario, np.int32(cut))
-    return case._replace(horizon=cut), Case(later, case.horizon, cut)
+    cut = workload.warm_up + 1 + int(nearest)
+    later = eqx.tree_at(lambda old: old.demand.warm_up, workload.scenario, np.int32(cut))
+    return workload._replace(horizon=cut), Workload(later, workload.horizon, cut)
 
 
 @dataclasses.dataclass
 class Trials:
     """Runs policies on the same experiments, in batches of one shape, so as to compile once."""
 
-    cases: Sequence[Case]
+    workloads: Sequence[Workload]
     metric: Metric
     seed: int
-    experiments: int  # In a round.
-    together: int  # The policies in a batch.
+    experiments: int  # How many one round has.
+    together: int  # How many policies share a batch.
     on_runs: Callable[[int], object] = lambda runs: None
     runs: int = 0
     rounds: int = 0
@@ -123,7 +127,7 @@ class Trials:
 
     def values(self, policies: Sequence[Policy], experiments: range) -> np.ndarray:
         """[policies, experiments] the metric, averaged over the scenarios."""
-        results = self._results(policies, experiments, self.cases)
+        results = self._results(policies, experiments, self.workloads)
         values = self.metric.of_each(results).mean(0)
         if self.metric.name not in SHARES:
             scale = results.traffic if self.metric.name == "regret" else abs(values)
@@ -131,13 +135,15 @@ class Trials:
         return values
 
     def samples(
-        self, policies: Sequence[Policy], experiments: range, cases: Sequence[Case]
+        self, policies: Sequence[Policy], experiments: range, workloads: Sequence[Workload]
     ) -> np.ndarray:
         """[policies, samples] as `values`, for an interval. A log's samples are blocks of time."""
-        blocks = min(BLOCKS, *(case.scored_periods if case.is_log else 1 for case in cases))
-        results = self._results(policies, experiments, cases, blocks)
+        blocks = min(
+            BLOCKS, *(workload.scored_periods if workload.is_log else 1 for workload in workloads)
+        )
+        results = self._results(policies, experiments, workloads, blocks)
         if blocks > 1:
-            return self.metric.by_blocks(results, blocks).mean(0)
+            return self.metric.by_blocks(results).mean(0)
         return self.metric.of_each(results).mean(0)
 
     def unsettled(self, differences: np.ndarray) -> np.ndarray:
@@ -150,11 +156,18 @@ class Trials:
         self.on_runs(runs)
 
     def _results(
-        self, policies: Sequence[Policy], experiments: range, cases: Sequence[Case], spans: int = 1
+        self,
+        policies: Sequence[Policy],
+        experiments: range,
+        workloads: Sequence[Workload],
+        checkpoints: int = 1,
     ) -> Result:
-        """[cases, policies, experiments]."""
+        """[workloads, policies, experiments]."""
         if self.metric.so_far is None:
-            spans = min(CHECKPOINTS, *(case.scored_periods for case in cases))
-        jobs = [Job(case.horizon, case.checkpoints(spans), self.seed) for case in cases]
-        grid = Grid([case.scenario for case in cases], jobs, policies, experiments)
+            checkpoints = min(CHECKPOINTS, *(workload.scored_periods for workload in workloads))
+        jobs = [
+            Job(workload.horizon, workload.checkpoints(checkpoints), self.seed)
+            for workload in workloads
+        ]
+        grid = Grid([workload.scenario for workload in workloads], jobs, policies, experiments)
         return gathered(grid, self.count, (self.experiments, self.together))

@@ -4,6 +4,7 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,14 +30,14 @@ from jaxcache.tuning.parameters import (
 )
 from jaxcache.tuning.search import SURVEY_POINTS, Search, default_optimizer
 from jaxcache.tuning.snapshot import finish
-from jaxcache.tuning.trials import Case, Scenarios, Trials, as_list, cases_of, halves
+from jaxcache.tuning.trials import Scenarios, Trials, Workload, as_list, halves, workloads_of
 from jaxcache.tuning.tuned import CurvePoint, Estimate, Tuned
 
 FINAL_EXPERIMENTS = 64
 ROUNDS = 8
 CURVE_POINTS = 12
 REACH = 3.0  # A curve goes at least this far in position on each side: a factor of 20.
-NEGLIGIBLE = 1e-3  # As a share of the metric.
+NEGLIGIBLE = 1e-3  # A change of this share of the metric counts as none.
 
 
 def tune(
@@ -124,13 +125,13 @@ def tune(
     freeze, include = (x if isinstance(x, str) else tuple(x or ()) for x in (freeze, include))
     method = estimator_of(estimator, metric, pairs, WIDTH, spread)
 
-    cases = cases_of(as_list(policy), scenario, horizon)
-    held_out: Sequence[Case] = []
-    if score_on is None and final_experiments and any(case.is_log for case in cases):
-        cases, held_out = map(list, zip(*map(halves, cases), strict=True))
+    workloads = workloads_of(as_list(policy), scenario, horizon)
+    held_out: Sequence[Workload] = []
+    if score_on is None and final_experiments and any(workload.is_log for workload in workloads):
+        workloads, held_out = map(list, zip(*map(halves, workloads), strict=True))
     elif score_on is not None and score_on is not scenario:
-        held_out = cases_of(as_list(policy), score_on, horizon, held_out=True)
-    scenarios = [case.scenario for case in cases]
+        held_out = workloads_of(as_list(policy), score_on, horizon, held_out=True)
+    scenarios = [workload.scenario for workload in workloads]
     each_start = [prepared(one, scenarios, freeze, include, estimator) for one in as_list(policy)]
     starts = [start for start, _ in each_start]
     method = method.moving(each_start[0][1])
@@ -141,8 +142,8 @@ def tune(
                 "Tune them separately."
             )
         check_score(method, start, experiments)
-    for case in held_out:  # Now, so that no search is lost to it.
-        check_traces(case.scenario, starts[0])
+    for workload in held_out:  # A fault that was found only afterwards would lose the search.
+        check_traces(workload.scenario, starts[0])
 
     training = has_weights(method.free)
     parameters = only_parameters(method.free)
@@ -156,8 +157,8 @@ def tune(
     setup: dict[str, Any] = {
         "starts": [f"{start!r:.200}" if training else repr(start) for start in starts],
         "scenarios": list(map(repr, scenarios)),
-        "horizons": [case.horizon for case in cases],
-        "scored_on": [repr(case.scenario) for case in held_out],
+        "horizons": [workload.horizon for workload in workloads],
+        "scored_on": [repr(workload.scenario) for workload in held_out],
         "parameters": [each.name for each in parameters],
         "weights": {each.name: np.size(each.of(starts[0])) for each in weights},
         "left_out": left_out(starts[0], method.free, freeze),
@@ -173,10 +174,12 @@ def tune(
         "seed": checks.seed(seed),
         "versions": formats.versions(),
     }
-    trials = Trials(cases, method.metric, setup["seed"], experiments, _together(starts, parameters))
+    trials = Trials(
+        workloads, method.metric, setup["seed"], experiments, _together(starts, parameters)
+    )
     search = Search(starts, method, trials, optimizer, steps, rounds)
     with _bar(search, setup, progress):
-        tuned = _run(search, setup, held_out or cases, path if training else None)
+        tuned = _run(search, setup, held_out or workloads, path if training else None)
     for warning in tuned.warnings:
         warnings.warn(warning, stacklevel=2)
     return tuned
@@ -187,7 +190,9 @@ def steps_of(given: int | None, training: bool) -> int:
     return checks.whole("steps", usual if given is None else given, 1, 100_000)
 
 
-def _run(search: Search, setup: dict[str, Any], held_out: Sequence[Case], path: Any) -> Tuned:
+def _run(
+    search: Search, setup: dict[str, Any], held_out: Sequence[Workload], path: Path | None
+) -> Tuned:
     def so_far() -> Tuned:
         start, answer = search.answer()
         known = {"metric": search.estimator.metric.name, "history": search.state.history}
@@ -214,14 +219,16 @@ def _run(search: Search, setup: dict[str, Any], held_out: Sequence[Case], path: 
     return dataclasses.replace(tuned, runs=search.trials.runs)
 
 
-def _scored(tuned: Tuned, search: Search, held_out: Sequence[Case]) -> Tuned:
+def _scored(tuned: Tuned, search: Search, held_out: Sequence[Workload]) -> Tuned:
     """`tuned` with its scores, and with the best start as its policy if that is not beaten."""
     experiments = range(tuned.setup["final_experiments"])
     *starts, final = search.trials.samples([*search.starts, tuned.policy], experiments, held_out)
     best = int(np.argmax(search.sign * np.mean(starts, 1)))
     start = search.starts[best]
     change = Estimate.of(final - starts[best])
-    lead = f"{shown(tuned.metric, change.mean, '+')} ± {shown(tuned.metric, change.ci95)}"
+    lead = shown(tuned.metric, change.mean, "+")
+    if np.isfinite(change.ci95):
+        lead += f" ± {shown(tuned.metric, change.ci95)}"
     notes = []
     if search.sign * change.mean <= 0:
         notes.append(
@@ -238,7 +245,9 @@ def _scored(tuned: Tuned, search: Search, held_out: Sequence[Case]) -> Tuned:
     )
 
 
-def _with_curve(tuned: Tuned, search: Search, parameter: Parameter, cases: Sequence[Case]) -> Tuned:
+def _with_curve(
+    tuned: Tuned, search: Search, parameter: Parameter, workloads: Sequence[Workload]
+) -> Tuned:
     """`tuned` with the metric along one parameter, and a warning of a bound or a plateau."""
     value = float(parameter.of(tuned.policy))
     here = float(parameter.position(value))
@@ -247,7 +256,7 @@ def _with_curve(tuned: Tuned, search: Search, parameter: Parameter, cases: Seque
     positions = np.linspace(covered.min(), covered.max(), CURVE_POINTS - 1)
     values = sorted({value, *map(parameter.short_value, positions)})
     policies = [with_values(tuned.policy, {parameter: each}) for each in values]
-    table = search.trials.samples(policies, search.trials.fresh(), cases)
+    table = search.trials.samples(policies, search.trials.fresh(), workloads)
     changes = table - table[values.index(value)]
     curve = [CurvePoint(x, *Estimate.of(row)) for x, row in zip(values, changes, strict=True)]
 
@@ -287,7 +296,7 @@ def _bar(search: Search, setup: dict[str, Any], visible: bool) -> tqdm:
     parameters = len(search.parameters)
     in_step = search.estimator.population - (setup["estimator"] == "difference")
     rounds = setup["steps"] * in_step + (SURVEY_POINTS * parameters if setup["survey"] else 0)
-    in_round = trials.experiments * (1 if training else len(trials.cases))
+    in_round = trials.experiments * (1 if training else len(trials.workloads))
     least = len(search.starts) * rounds * in_round + 2 * setup["final_experiments"]
     name = "Training" if training else "Tuning"
     bar = tqdm(total=least, desc=name, unit="run", delay=1, leave=False, disable=not visible)

@@ -137,8 +137,10 @@ class Tuned:
 
     def __repr__(self) -> str:
         def text(estimate: Estimate, sign: str = "") -> str:
-            ci95 = shown(self.metric, estimate.ci95).rstrip("%")
-            return f"{shown(self.metric, estimate.mean, sign)} ± {ci95}"
+            mean = shown(self.metric, estimate.mean, sign)
+            if np.isnan(estimate.ci95):
+                return mean
+            return f"{mean} ± {shown(self.metric, estimate.ci95).rstrip('%')}"
 
         names = [repr(self.start), repr(self.policy)]
         names = [textwrap.shorten(name, 200, placeholder=" ...)") for name in names]
@@ -148,7 +150,8 @@ class Tuned:
             lines[0] += f"  {self.metric} {text(self.before)}"
             lines[1] += f"  {self.metric} {text(self.after)}"
             unit = " points" if self.metric in SHARES else ""
-            lines.append(f"change  {text(self.change, '+').replace('%', '')}{unit} (paired, 95%)")
+            kind = "paired" if np.isnan(self.change.ci95) else "paired, 95%"
+            lines.append(f"change  {text(self.change, '+').replace('%', '')}{unit} ({kind})")
             if self.setup.get("scored_on"):
                 lines.append("scored  on other requests or scenarios than those of the search")
         lines.append(f"cost    {self.runs:,} runs")

@@ -153,7 +153,7 @@ def test_a_folder_keeps_every_version_that_ran_in_it(tmp_path, monkeypatch):
     sweep(out=tmp_path, experiments=2)
     monkeypatch.setattr(formats, "versions", lambda: first | {"jax": "99"})
     for _ in range(2):
-        sweep(out=tmp_path)
+        sweep(out=tmp_path, if_changed="keep")
     assert json.loads(jc.load(tmp_path).attrs["config"])["versions"] == [
         first,
         first | {"jax": "99"},

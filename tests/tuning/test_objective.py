@@ -1,5 +1,6 @@
 """The estimators against an exact derivative, and under JAX's transformations."""
 
+import inspect
 import itertools
 import json
 import subprocess
@@ -160,3 +161,10 @@ print(jax.jit(slope)(policy).weights.tolist())"""
     one, two = (json.loads(subprocess.check_output(command, env=environment(n))) for n in (1, 2))
     assert np.any(one)
     np.testing.assert_allclose(one, two, rtol=1e-4, atol=1e-7)
+
+
+def test_gradient_takes_the_keywords_of_objective_and_no_others():
+    ours, theirs = map(inspect.signature, (jc.tuning.gradient, jc.objective))
+    assert ours.parameters == theirs.parameters
+    with pytest.raises(jc.InputError, match="Did you mean 'experiments'"):
+        jc.tuning.gradient(jc.EpsilonGreedy(), small(), KEY, experiment=4)

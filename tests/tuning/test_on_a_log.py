@@ -9,8 +9,13 @@ from tuning.tuning_support import LOG, STORED
 
 import jaxcache as jc
 from jaxcache.cli import main
+from jaxcache.report.dataset import as_dataset
+from jaxcache.report.estimates import estimate
 from jaxcache.studies.compare import compare
 from jaxcache.tuning import Tuned
+from jaxcache.tuning.metrics import metric_of
+from jaxcache.tuning.trials import Trials, workloads_of
+from jaxcache.tuning.tuned import Estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(plateau|at its bound|is noisy|start is kept)")
 FLAGS = ["--period", "10", "--capacity", "3", "--steps", "2"]
@@ -48,6 +53,32 @@ def test_a_log_is_judged_on_its_later_half_with_an_interval_over_time():
     first, _ = log.split(0.5)
     alone = jc.tune(start, first.scenario(10, 3), steps=2, final_experiments=0)
     assert alone.history == tuned.history
+
+
+@pytest.mark.parametrize("metric", ["efficiency", "hit_ratio", "regret"])
+def test_the_interval_over_time_is_that_of_a_table(metric):
+    """The log's periods have unequal traffic, so other methods would differ."""
+    ids = np.random.default_rng(0).zipf(1.5, 600) % 12
+    scenario = jc.read_log({"id": ids, "size": 1 + ids % 4}).scenario(10, 8)
+    policy = jc.LFU()
+    workloads = workloads_of([policy], scenario, None)
+    trials = Trials(workloads, metric_of(metric), seed=0, experiments=1, together=1)
+    (samples,) = trials.samples([policy], range(1), workloads)
+    results = as_dataset(jc.simulate(scenario, policy, None, 1, checkpoints=10))
+    table = estimate(results, metric.replace("hit_ratio", "object_hit_ratio"))
+    assert Estimate.of(samples) == pytest.approx([each.item() for each in table], rel=1e-5)
+
+
+def test_a_users_metric_has_a_score_on_a_log_and_no_interval(tmp_path):
+    scenario = jc.read_log(LOG).scenario(10, 3)
+    options = {"steps": 1, "final_experiments": 8, "survey": False, "freeze": "schedule"}
+    tuned = jc.tune(jc.LFU(discount=0.999), scenario, metric=lambda r: r.hits[-1], **options)
+    later = jc.simulate(jc.read_log(LOG).scenario(10, 3, warm_up=60), tuned.policy, None, 8)
+    assert tuned.after.mean == pytest.approx(later.hits[:, -1].mean())
+    assert np.isnan(tuned.after.ci95)
+    assert "nan" not in repr(tuned) + "".join(tuned.warnings)
+    tuned.save(tmp_path)
+    assert repr(Tuned.load(tmp_path)) == repr(tuned)
 
 
 def test_tune_scores_on_the_later_half_with_fair_defaults(tmp_path, capsys):

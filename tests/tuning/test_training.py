@@ -51,7 +51,7 @@ def test_a_killed_run_goes_on_to_the_same_weights(tmp_path, monkeypatch, steps_t
             raise KeyboardInterrupt
         step(self)
 
-    monkeypatch.setattr("jaxcache.tuning.checkpoint.INTERVAL", -1)
+    monkeypatch.setattr("jaxcache.tuning.snapshot.INTERVAL", -1)
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="Interrupted"):
         patch.setattr(Search, "step", killed)
         train(checkpoint=path)

@@ -15,7 +15,7 @@ import jaxcache as jc
 from jaxcache.cli import main
 from jaxcache.tuning import Tuned
 from jaxcache.tuning.metrics import metric_of
-from jaxcache.tuning.trials import Trials, cases_of
+from jaxcache.tuning.trials import Trials, workloads_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(plateau|at its bound|is noisy|start is kept)")
 DOWNHILL = optax.chain(optax.adam(2.0), optax.scale(-1))
@@ -30,7 +30,7 @@ def simulated(policy, scenario, seed=0, checkpoints=1):
 def test_the_search_ends_near_a_grids_best(start, survey):
     tuned = tune(dial(start), survey=survey)
     policies = [tuned.policy, *map(dial, np.geomspace(0.01, 5, 14))]
-    trials = Trials(cases_of(policies, small(), 300), metric_of("efficiency"), 9, 8, 2)
+    trials = Trials(workloads_of(policies, small(), 300), metric_of("efficiency"), 9, 8, 2)
     ours, *grid = trials.values(policies, range(256)).mean(axis=1)
     assert max(grid) - ours < 0.1 * (max(grid) - grid[-1])
     assert tuned.change.mean > tuned.change.ci95
