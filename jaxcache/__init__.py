@@ -3,46 +3,46 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxcache.bounds.offline import offline_bound
-from jaxcache.engine.results import Period, Result
-from jaxcache.engine.rollout import reset, rollout, step
-from jaxcache.engine.simulate import simulate
-from jaxcache.env.env import Env
 from jaxcache.errors import InputError
-from jaxcache.model.arrivals import Arrivals, Daily, Exactly, Poisson
-from jaxcache.model.drift import Contexts, Crossfade, Drift, Reshuffle, RiseAndFade, ShotNoise
-from jaxcache.model.network import Network
-from jaxcache.model.predictions import NoisyOracle
-from jaxcache.model.scenario import Scenario
-from jaxcache.policies.adaptive import AdaptiveUCB
-from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
-from jaxcache.policies.contextual import ContextualUCB
-from jaxcache.policies.coordinated import Coordinated
-from jaxcache.policies.cost_aware import CostAwareUCB
-from jaxcache.policies.counting import CountingPolicy, Counts
-from jaxcache.policies.facts import Facts
-from jaxcache.policies.hindsight import BestFixed
-from jaxcache.policies.joint import Independent, JointPolicy
-from jaxcache.policies.neural import Neural
-from jaxcache.policies.no_regret import FTPL, MirrorDescent, OnlineGradient, OptimisticFTPL
-from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
-from jaxcache.policies.policy import Policy
-from jaxcache.policies.rounded import Rounded
-from jaxcache.policies.schedules import Every, Schedule, Sqrt
-from jaxcache.policies.starts import Prior
-from jaxcache.solvers.approximate import Approximate
-from jaxcache.solvers.rounding import madow, project
-from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
-from jaxcache.spec.parameters import parameter
-from jaxcache.store.policies import load_policy, save_policy
 from jaxcache.version import __version__
 
 if TYPE_CHECKING:
     from jaxcache import plots, theory, tuning
+    from jaxcache.bounds.offline import offline_bound
+    from jaxcache.engine.results import Period, Result
+    from jaxcache.engine.rollout import reset, rollout, step
+    from jaxcache.engine.simulate import simulate
     from jaxcache.env.controller import Controller
+    from jaxcache.env.env import Env
     from jaxcache.logs import Log, read_log
+    from jaxcache.model.arrivals import Arrivals, Daily, Exactly, Poisson
+    from jaxcache.model.drift import Contexts, Crossfade, Drift, Reshuffle, RiseAndFade, ShotNoise
+    from jaxcache.model.network import Network
+    from jaxcache.model.predictions import NoisyOracle
+    from jaxcache.model.scenario import Scenario
+    from jaxcache.policies.adaptive import AdaptiveUCB
+    from jaxcache.policies.baselines import KLUCB, LFU, FixedRandom, Thompson
+    from jaxcache.policies.contextual import ContextualUCB
+    from jaxcache.policies.coordinated import Coordinated
+    from jaxcache.policies.cost_aware import CostAwareUCB
+    from jaxcache.policies.counting import CountingPolicy, Counts
+    from jaxcache.policies.facts import Facts
+    from jaxcache.policies.hindsight import BestFixed
+    from jaxcache.policies.joint import Independent, JointPolicy
+    from jaxcache.policies.neural import Neural
+    from jaxcache.policies.no_regret import FTPL, MirrorDescent, OnlineGradient, OptimisticFTPL
+    from jaxcache.policies.paper import CUCB, CUCBSC, MCUCBSC, EpsilonGreedy, Informed, Myopic
+    from jaxcache.policies.policy import Policy
+    from jaxcache.policies.rounded import Rounded
+    from jaxcache.policies.schedules import Every, Schedule, Sqrt
+    from jaxcache.policies.starts import Prior
     from jaxcache.report.summary import summarize
     from jaxcache.report.tables import to_latex, to_markdown
+    from jaxcache.solvers.approximate import Approximate
+    from jaxcache.solvers.rounding import madow, project
+    from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
+    from jaxcache.spec.parameters import parameter
+    from jaxcache.store.policies import load_policy, save_policy
     from jaxcache.studies.benchmark import benchmark
     from jaxcache.studies.compare import compare
     from jaxcache.sweeps.api import replay, sweep
@@ -50,8 +50,9 @@ if TYPE_CHECKING:
     from jaxcache.tuning.objective import objective
     from jaxcache.tuning.tune import tune
 
-# These load on first use, since they bring in matplotlib, xarray or optax.
-_LAZY = {
+# Names load on first use, so that `jaxcache --help` does not wait for JAX. Most are in `core`.
+# These are not, since they bring in matplotlib, xarray or optax.
+_MODULES = {
     "Controller": "env.controller",
     "Log": "logs",
     "benchmark": "studies.benchmark",
@@ -155,10 +156,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in __all__:
         raise AttributeError(f"module 'jaxcache' has no attribute {name!r}")
-    module = importlib.import_module(f"jaxcache.{_LAZY[name]}")
-    return module if _LAZY[name] == name else getattr(module, name)
+    core = importlib.import_module("jaxcache.core")
+    if name not in _MODULES:
+        return getattr(core, name)
+    module = importlib.import_module(f"jaxcache.{_MODULES[name]}")
+    return module if _MODULES[name] == name else getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -2,8 +2,12 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 
 from support import ROOT
+
+import jaxcache as jc
 
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -16,6 +20,7 @@ TREES = {
 LAYERS = [
     "__init__ __main__",
     "cli",
+    "core",
     "studies",
     "sweeps tuning",
     "plots theory",
@@ -83,3 +88,18 @@ def test_each_folder_imports_only_from_those_below_it():
         for module, member in imports(tree):
             other = [*module.split("."), member][1]
             assert other == own or depth[other] > depth[own], f"{name} imports {other}"
+
+
+def test_help_and_version_do_not_import_jax():
+    code = """
+import sys
+from jaxcache.cli import main
+main(["--help"])
+main(["--version"])
+assert not {"jax", "numpy"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+def test_the_package_gives_each_public_name():
+    assert all(getattr(jc, name) is not None for name in jc.__all__)

@@ -8,12 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-import tyro
-
 from jaxcache import interrupts
-from jaxcache.engine import devices
 from jaxcache.errors import InputError, unknown
-from jaxcache.store import user_code
 from jaxcache.version import __version__
 
 # Each has a module of its name, with a dataclass of flags that has a method `run`.
@@ -61,6 +57,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(command: str, arguments: list[str]) -> None:
+    # These imports take seconds, so `--help` and `--version` go without them.
+    import tyro
+
+    from jaxcache import core  # noqa: F401  It defines the classes that specs name.
+    from jaxcache.engine import devices
+    from jaxcache.store import user_code
+
     module = importlib.import_module(f"jaxcache.cli.{command}")
     flags = getattr(module, _COMMANDS[command][0])
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone)
