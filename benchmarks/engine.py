@@ -53,8 +53,9 @@ def compiling() -> dict[str, float]:
         lambda: jax.jit(jax.vmap(plain_jax.efficiency)).lower(np.arange(64)).compile()
     )
     paper, other = jc.Scenario.zipf(), jc.Scenario.zipf(capacity=900, skew=0.8)
+    first = jc.MCUCBSC(solver=jc.Greedy(), start="single")
     calls = {
-        "The first `simulate`, with `MCUCBSC`": simulation(paper, jc.MCUCBSC(), 500, 64),
+        "The first `simulate`, with `MCUCBSC`": simulation(paper, first, 500, 64),
         "Then a user's own policy": simulation(paper, Sticky(), 500, 64),
         "Then `AdaptiveUCB`": simulation(paper, jc.AdaptiveUCB(), 500, 64),
         "Then other experiments, horizon, capacity and skew": simulation(
@@ -78,19 +79,31 @@ def by_rates() -> jc.Scenario:
 
 def large(files: int, policy: jc.Policy, feedback: str = "hits") -> Callable:
     scenario = jc.Scenario.zipf(files, "4%", feedback=feedback)
-    return functools.partial(simulation(scenario, policy, 2000, 1), checkpoints=10)
+    return functools.partial(simulation(scenario, policy, 1000, 1), checkpoints=10)
+
+
+def in_the_paper(policy: jc.Policy, horizon: int = 50_000, drift: Any = None) -> Callable:
+    return simulation(jc.Scenario.zipf(drift=drift), policy, horizon, 64)
+
+
+def ucb(kind: Any, solver: jc.Solver) -> Callable:
+    return in_the_paper(kind(solver=solver, start="single"))
 
 
 RUNS: dict[str, Callable[[], Callable]] = {
-    "`CUCB()`": lambda: simulation(jc.Scenario.zipf(), jc.CUCB(), 50_000, 64),
-    "`MCUCBSC(Every(10))`": lambda: simulation(jc.Scenario.zipf(), jc.MCUCBSC(), 50_000, 64),
-    "`AdaptiveUCB()`": lambda: simulation(jc.Scenario.zipf(), jc.AdaptiveUCB(), 30_000, 64),
-    "`from_rates` at its default step": lambda: simulation(by_rates(), jc.CostAwareUCB(), 2000, 64),
+    "`CUCB()`, `Greedy`": lambda: ucb(jc.CUCB, jc.Greedy()),
+    "`CUCB()`, `SkipMisfits`": lambda: ucb(jc.CUCB, jc.SkipMisfits()),
+    "`MCUCBSC(Every(10))`, `Greedy`": lambda: ucb(jc.MCUCBSC, jc.Greedy()),
+    "`MCUCBSC(Every(10))`, `SkipMisfits`": lambda: ucb(jc.MCUCBSC, jc.SkipMisfits()),
+    "`AdaptiveUCB()`": lambda: in_the_paper(jc.AdaptiveUCB()),
+    "`CostAwareUCB()`, `Crossfade()`": lambda: in_the_paper(
+        jc.CostAwareUCB(), drift=jc.Crossfade()
+    ),
+    "`CostAwareUCB()`, `from_rates`": lambda: simulation(by_rates(), jc.CostAwareUCB(), 2000, 64),
+    "`CostAwareUCB()`, 10⁶ files": lambda: large(10**6, jc.CostAwareUCB()),
+    "`CostAwareUCB()`, 40,000 files": lambda: large(40_000, jc.CostAwareUCB()),
     "`AdaptiveUCB()`, 10⁶ files": lambda: large(10**6, jc.AdaptiveUCB()),
     "`OnlineGradient`, 10⁶ files": lambda: large(10**6, jc.OnlineGradient(jc.Every(10)), "full"),
-    "`CostAwareUCB()`, 10⁶ files": lambda: large(10**6, jc.CostAwareUCB()),
-    "`AdaptiveUCB()`, 40,000 files": lambda: large(40_000, jc.AdaptiveUCB()),
-    "`CostAwareUCB()`, 40,000 files": lambda: large(40_000, jc.CostAwareUCB()),
 }
 
 
@@ -127,10 +140,6 @@ def show_compiling(earlier: Path, commit: str, rounds: int) -> None:
         each = [json.loads(child_in(checkout, "compiling").communicate()[0]) for _ in range(rounds)]
         columns.append({name: np.median([found[name] for found in each]) for name in each[0]})
     rows = [[name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]]
-    if timing.has_cuda_plugin():
-        script = [sys.executable, str(Path(__file__).with_name("h100.py")), "--ratios"]
-        ratios = json.loads(subprocess.check_output(script))
-        rows += [[f"For an H100, 500 runs: `{name}`", "", f"{n:.2f}"] for name, n in ratios.items()]
     timing.print_table(["Compiling, over the plain script's time", commit, "Now"], rows)
 
 
@@ -162,17 +171,17 @@ def show_command(earlier: Path, commit: str, experiments: int) -> None:
 
 
 def main(
-    against: str = "d215a95",
+    against: str = "5e7786b",
     tables: tuple[Literal["compiling", "running", "command"], ...] = ("compiling", "running"),
     only: str = "",
     rounds: int = 3,
     experiments: int = 500,
     child: str = "",
 ) -> None:
-    """Print the tables. With XLA's CUDA plugin, the first has rows for an H100.
+    """Print the tables.
 
     Args:
-        against: the commit to compare with. The default is release 0.2.0.
+        against: the commit to compare with. The default is release 0.3.0.
         tables: which to print. "command" times sweeps/grid.py.
         only: time only the runs whose names contain this.
         rounds: each figure is the median or the least of so many.

@@ -7,33 +7,15 @@ depends on data, or of a branch.
 import math
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 _LINE = re.compile(
     r"\s*(?:ROOT )?%?(?P<name>[\w.\-]+) = (?P<shape>.*?) (?P<op>[a-z][\w\-]*)\((?P<rest>.*)"
 )
-_FREE = (
-    "parameter",
-    "constant",
-    "tuple",
-    "get-tuple-element",
-    "bitcast",
-    "opt-barrier",
-    "while",
-    "conditional",
-    "call",
-)
-_MOVES = (
-    *_FREE,
-    "broadcast",
-    "reshape",
-    "transpose",
-    "slice",
-    "iota",
-    "pad",
-    "concatenate",
-    "copy",
-)
+_COMPUTATION = re.compile(r"^(?:ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", re.DOTALL | re.MULTILINE)
+_NO_KERNEL = "parameter constant tuple get-tuple-element bitcast opt-barrier while conditional call"
+_READS_A_PART = ("slice", "dynamic-slice", "gather")
+_WRITES_A_PART = {"dynamic-update-slice": 1, "scatter": 2}  # Which operand is the part.
 _SHARED_MEMORY_SORT = 4096  # Entries. XLA sorts longer rows in several passes over device memory.
 
 
@@ -41,106 +23,101 @@ class Block(NamedTuple):
     """The body of a loop or of a branch. Its counts are for one pass, without inner blocks."""
 
     trips: int | None  # None if the host waits to learn them.
-    branch: bool
+    is_branch: bool
     kernels: int
-    operations: int
     bytes: int
     inner: list["Block"]
 
-    def all(self) -> Iterator["Block"]:
-        yield self
-        for block in self.inner:
-            yield from block.all()
 
+class Program:
+    """A compiled program's computations, each as a list of instructions."""
 
-def blocks(program: Any) -> Block:
-    text = program.as_text()
-    found = re.finditer(
-        r"^(?:ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE
-    )
-    bodies = {
-        body[1]: [line for line in map(_LINE.match, body[2].splitlines()) if line] for body in found
-    }
-    shapes = {line["name"]: line["shape"] for body in bodies.values() for line in body}
+    def __init__(self, text: str) -> None:
+        self._entry = re.findall(r"^ENTRY %?([\w.\-]+)", text, re.MULTILINE)[0]
+        self._bodies = {
+            name: list(filter(None, map(_LINE.match, body.splitlines())))
+            for name, body in _COMPUTATION.findall(text)
+        }
+        self._lines = {line["name"]: line for body in self._bodies.values() for line in body}
 
-    def operands(line: re.Match) -> list[str]:
-        return [shapes[name] for name in re.findall(r"%([\w.\-]+)", line["rest"].partition(")")[0])]
+    def blocks(self) -> Block:
+        return self._block(self._entry, trips=1)
 
-    def called(line: re.Match, role: str) -> list[str]:
-        return re.findall(
-            r"[\w.\-]+", " ".join(re.findall(rf"{role}=(\{{[^}}]*|%?[\w.\-]+)", line["rest"]))
-        )
-
-    def operations(line: re.Match) -> int:
-        """One for each entry of each result. That leaves out what a kernel computes again."""
-        if line["op"] == "fusion":
-            return sum(map(operations, bodies[called(line, "calls")[0]]))
-        if line["op"] == "sort":  # A bitonic network.
-            stages = math.ceil(math.log2(_sorted_length(line)))
-            return _entries(line["shape"]) * stages * (stages + 1)
-        if line["op"] in ("reduce", "scatter"):
-            return sum(map(_entries, operands(line)[line["op"] == "scatter" :]))
-        if line["op"] == "reduce-window":
-            return _entries(line["shape"]) * math.prod(
-                map(int, re.findall(r"size=([\dx]+)", line["rest"])[0].split("x"))
-            )
-        return 0 if line["op"] in _MOVES else _entries(line["shape"])
-
-    def launches(line: re.Match) -> int:
-        if line["op"] != "sort":
-            return 1
-        long_stages = max(0, math.ceil(math.log2(_sorted_length(line) / _SHARED_MEMORY_SORT)))
-        return 1 + long_stages * (long_stages + 3) // 2
-
-    def block(name: str, trips: int | None, branch: bool = False) -> Block:
-        kernels, inner = [line for line in bodies[name] if line["op"] not in _FREE], []
-        for line in bodies[name]:
+    def _block(self, name: str, trips: int | None, is_branch: bool = False) -> Block:
+        kernels = self._kernels(name)
+        inner = []
+        for line in self._bodies[name]:
             if line["op"] == "while":
                 known = re.search(r'known_trip_count"?:\{"n":"(\d+)', line["rest"])
-                inner.append(block(called(line, "body")[0], known and int(known[1])))  # type: ignore[arg-type]
-                kernels += (
-                    []
-                    if known
-                    else [
-                        each
-                        for each in bodies[called(line, "condition")[0]]
-                        if each["op"] not in _FREE
-                    ]
-                )
+                loop = self._block(_called(line, "body")[0], int(known[1]) if known else None)
+                test = [] if known else self._kernels(_called(line, "condition")[0])
+                inner.append(loop._replace(kernels=loop.kernels + len(test)))
             elif line["op"] == "conditional":
-                inner.append(
-                    max(
-                        (block(each, None, True) for each in called(line, "_computations?")),
-                        key=lambda b: b.kernels,
-                    )
-                )
+                sides = [self._block(side, None, True) for side in _called(line, "_computations?")]
+                inner.append(max(sides, key=lambda side: side.kernels))
             elif line["op"] == "call":
-                inner.append(block(called(line, "to_apply")[0], 1))
-        moved = sum(
-            launches(line) * sum(map(_bytes, [line["shape"], *operands(line)])) for line in kernels
-        )
-        return Block(
-            trips, branch, sum(map(launches, kernels)), sum(map(operations, kernels)), moved, inner
-        )
+                inner.append(self._block(_called(line, "to_apply")[0], trips=1))
+        moved = sum(_launches(line) * self._moved(line) for line in kernels)
+        return Block(trips, is_branch, sum(map(_launches, kernels)), moved, inner)
 
-    return block(re.findall(r"^ENTRY %?([\w.\-]+)", text, re.MULTILINE)[0], 1)
+    def _kernels(self, name: str) -> list[re.Match]:
+        return [line for line in self._bodies[name] if line["op"] not in _NO_KERNEL.split()]
+
+    def _moved(self, kernel: re.Match) -> int:
+        """The bytes that a kernel reads and writes. Of an array that it indexes, only that part."""
+        if kernel["op"] != "fusion":
+            return sum(self._read(name, [kernel]) for name in _operands(kernel)) + self._written(
+                kernel
+            )
+        body = self._bodies[_called(kernel, "calls")[0]]
+        parameters = [line["name"] for line in body if line["op"] == "parameter"]
+        return sum(self._read(name, body) for name in parameters) + self._written(body[-1])
+
+    def _read(self, name: str, body: list[re.Match]) -> int:
+        read = 0
+        whole = _bytes(self._lines[name]["shape"])
+        for user in (line for line in body if name in _operands(line)):
+            is_indexed = _operands(user)[0] == name
+            if user["op"] == "bitcast":
+                read += self._read(user["name"], body) or whole * (user is body[-1])
+            elif is_indexed and user["op"] in _READS_A_PART:
+                read += _bytes(user["shape"])
+            elif not (is_indexed and user["op"] in _WRITES_A_PART):
+                read += whole
+        return min(read, whole)
+
+    def _written(self, line: re.Match) -> int:
+        operands = [self._lines[name] for name in _operands(line)]
+        if line["op"] in ("tuple", "bitcast"):
+            return sum(map(self._written, operands))
+        part = operands[_WRITES_A_PART[line["op"]]] if line["op"] in _WRITES_A_PART else line
+        return _bytes(part["shape"])
+
+
+def _operands(line: re.Match) -> list[str]:
+    return re.findall(r"%([\w.\-]+)", line["rest"].partition(")")[0])
+
+
+def _called(line: re.Match, role: str) -> list[str]:
+    names = re.findall(rf"{role}=(\{{[^}}]*|%?[\w.\-]+)", line["rest"])
+    return re.findall(r"[\w.\-]+", " ".join(names))
+
+
+def _launches(line: re.Match) -> int:
+    if line["op"] != "sort":
+        return 1
+    axis = int(re.findall(r"dimensions=\{(\d+)", line["rest"])[0])
+    length = next(_arrays(line["shape"]))[1][axis]
+    long_stages = max(0, math.ceil(math.log2(length / _SHARED_MEMORY_SORT)))
+    return 1 + long_stages * (long_stages + 3) // 2
 
 
 def _arrays(shape: str) -> Iterator[tuple[int, list[int]]]:
+    """The bytes of an entry, and the lengths of the axes, for each array of a shape."""
     for kind, lengths in re.findall(r"(\w+)\[([\d,]*)\]", shape):
-        yield (
-            int(re.sub(r"\D", "", kind) or 8) // 8,
-            [int(length) for length in lengths.split(",") if length],
-        )
-
-
-def _entries(shape: str) -> int:
-    return sum(math.prod(lengths) for _, lengths in _arrays(shape))
+        bits = int(re.sub(r"\D", "", kind) or 8)
+        yield bits // 8, [int(length) for length in lengths.split(",") if length]
 
 
 def _bytes(shape: str) -> int:
     return sum(size * math.prod(lengths) for size, lengths in _arrays(shape))
-
-
-def _sorted_length(line: re.Match) -> int:
-    return next(_arrays(line["shape"]))[1][int(re.findall(r"dimensions=\{(\d+)", line["rest"])[0])]

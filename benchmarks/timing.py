@@ -1,6 +1,5 @@
 """What the benchmarks share: one core, interleaved timing, and tables to paste."""
 
-import importlib.util
 import os
 import platform
 import subprocess
@@ -44,10 +43,6 @@ def cpu_seconds(work: Callable[[], Any]) -> float:
     began = time.process_time()
     work()
     return time.process_time() - began
-
-
-def has_cuda_plugin() -> bool:
-    return importlib.util.find_spec("jax_cuda12_plugin") is not None
 
 
 def best_times(works: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:

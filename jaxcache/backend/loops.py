@@ -43,32 +43,31 @@ def unless_padding(due: Array, new: T, old: T) -> T:
     return select(due, new, old) if platform.current().fixed_length else new
 
 
-def only_if(needed: Array, work: Callable[[T], T], state: T) -> T:
-    """`work(state)` if it is `needed`. Unlike `cond`, this copies nothing, and suits a kernel."""
+def branch(due: Array, work: Callable[[T], T], state: T) -> T:
+    """`work(state)` if it is `due`, and otherwise `state`.
+
+    Unlike `cond`, it skips the work under `vmap` too, if no run needs it. On a CPU it copies
+    nothing, and may be used in a kernel. On an accelerator it costs a wait.
+    """
+    if platform.current().fixed_length:
+        return jax.lax.cond(batch_max(due), lambda: select(due, work(state), state), lambda: state)
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.bool_(False), work(carry[1])
 
-    return jax.lax.while_loop(lambda carry: carry[0], once, (needed, state))[1]
+    return jax.lax.while_loop(lambda carry: carry[0], once, (due, state))[1]
 
 
-def when(due: Array, work: Callable[[T], T], state: T) -> T:
-    """`only_if` for work that is often `due`. An accelerator does it anyway, and does not wait."""
+def branch_or_select(due: Array, work: Callable[[T], T], state: T) -> T:
+    """`branch` for work that is often due. An accelerator does it anyway, to spare the wait."""
     if platform.current().fixed_length:
         return select(due, work(state), state)
-    return only_if(due, work, state)
+    return branch(due, work, state)
 
 
-def seldom(due: Array, work: Callable[[T], T], state: T) -> T:
-    """`only_if` for work that is worth a wait on an accelerator."""
-    if not platform.current().fixed_length:
-        return only_if(due, work, state)
-    return jax.lax.cond(batch_max(due), lambda: select(due, work(state), state), lambda: state)
-
-
-def at_least_when(due: Array, work: Callable[[T], T], state: T) -> T:
-    """`only_if` for work that does no harm at other times. An accelerator always does it."""
-    return work(state) if platform.current().fixed_length else only_if(due, work, state)
+def branch_or_run(due: Array, work: Callable[[T], T], state: T) -> T:
+    """`branch` for work that does no harm when it is not due. An accelerator always runs it."""
+    return work(state) if platform.current().fixed_length else branch(due, work, state)
 
 
 def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -60,12 +60,41 @@ def current() -> Platform:
     return _tracing.get() or default()
 
 
+def devices() -> list[jax.Device]:
+    """The local devices of the kind that JAX now runs on."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
+def backend() -> str:
+    """The kind of those devices: "cpu", "gpu" or "tpu"."""
+    chosen = jax.config.values["jax_default_device"]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def name() -> str:
-    """That of JAX's devices, unless JAXCACHE_PLATFORM gives another."""
+    """The platform whose program is built: the backend, unless JAXCACHE_PLATFORM gives another."""
+    return _forced() or backend()
+
+
+def has_host() -> bool:
+    """Whether JAX runs on an accelerator, and may use the host's cores as well."""
+    platforms = jax.config.values["jax_platforms"] or "cpu"
+    return backend() != "cpu" and "cpu" in platforms and not _forced()
+
+
+def on_host(wanted: bool = True) -> contextlib.AbstractContextManager:
+    """Inside, if it is `wanted`, programs are built for the host's cores and run there."""
+    if not wanted:
+        return contextlib.nullcontext()
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
+def _forced() -> str:
     given = os.environ.get("JAXCACHE_PLATFORM", "").lower()
     if given not in ("", "cpu", "gpu", "tpu"):
         raise unknown("JAXCACHE_PLATFORM", given, ("cpu", "gpu", "tpu"))
-    return given or jax.default_backend()
+    return given
 
 
 def default() -> Platform:
@@ -78,7 +107,7 @@ def default() -> Platform:
         return ACCELERATOR
     tested = jax.__version_info__[:2] <= KERNELS_TESTED_UP_TO
     wanted = os.environ.get("JAXCACHE_KERNELS") != "0"
-    return CPU if tested and wanted and jax.default_backend() == "cpu" else PLAIN_CPU
+    return CPU if tested and wanted and backend() == "cpu" else PLAIN_CPU
 
 
 def x64() -> bool:

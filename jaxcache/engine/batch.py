@@ -1,7 +1,7 @@
 """One batch of runs, as two programs: the first sets the lanes up, and serves any policy.
 
 A batch is lanes × settings. A lane is one experiment in one scenario, and a setting is one policy.
-If the settings share a schedule, each lane's requests are drawn once for all of them.
+The settings are of one class and share a schedule, so a lane's requests are drawn once for all.
 """
 
 import math
@@ -13,14 +13,13 @@ import jax
 import numpy as np
 
 from jaxcache import faults
-from jaxcache.backend import rng
+from jaxcache.backend import platform, rng
 from jaxcache.bounds.baseline import Measure
 from jaxcache.engine import blocks, loop
-from jaxcache.engine.mixture import mixed
 from jaxcache.engine.programs import Program, program
 from jaxcache.engine.results import Outcome, Result, result_of
 from jaxcache.engine.rollout import run_from, stops_for
-from jaxcache.engine.stacking import contents, stack
+from jaxcache.engine.stacking import stack
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
@@ -47,6 +46,7 @@ class Batch(NamedTuple):
     experiments: Sequence[int]
     policies: Sequence[Policy]
     shape: tuple[int, int]  # The lanes and settings that it is padded to, to share its programs.
+    on_host: bool = False  # Whether it runs on the host's cores, though there is an accelerator.
 
 
 class Launch(NamedTuple):
@@ -67,9 +67,14 @@ class Launch(NamedTuple):
         return outcome if has_settings else jax.tree.map(lambda array: array[:, None], outcome)
 
 
-def prepare(batch: Batch, devices: Sequence[Any]) -> Launch:
-    """Stack a batch, and begin to compile what it needs."""
-    job, scenarios, experiments, policies, (lanes, settings) = batch
+def prepare(batch: Batch, devices: Sequence[jax.Device] = ()) -> Launch:
+    """Stack a batch, and begin to compile what it needs. By default all its devices share it."""
+    with platform.on_host(batch.on_host):
+        return _launch(batch, devices or platform.devices())
+
+
+def _launch(batch: Batch, devices: Sequence[jax.Device]) -> Launch:
+    job, scenarios, experiments, policies, (lanes, settings), _ = batch
     devices = tuple(devices)[:lanes]
     rows = np.minimum(np.arange(lanes + -lanes % len(devices)), len(scenarios) - 1)
     columns = np.minimum(np.arange(settings), len(policies) - 1)
@@ -83,20 +88,20 @@ def prepare(batch: Batch, devices: Sequence[Any]) -> Launch:
     lane = scenario.stacked, keys
     set_up = program(_set_up, static, blocks.for_setup(distinct), devices, lane, for_setup)
 
-    in_step = len({contents(policy.schedule) for policy in policies}) == 1
-    policy = stack(mixed([policies[column] for column in columns]), share=in_step)
+    policy = stack([policies[column] for column in columns])
     stops = stops_for(job.periods, job.horizon, job.record)
-    platform = blocks.for_run(distinct, policies, job.horizon, len(stops) - 1)
+    target = blocks.for_run(distinct, policies, job.horizon, len(stops) - 1)
     for_run = scenario.shared, numbers, policy.stacked, policy.shared, stops
     lane = scenario.stacked, set_up.results
     run_static = *static, policy.static, settings, job.record
-    run = program(_run_settings, run_static, platform, devices, lane, for_run)
+    run = program(_run_settings, run_static, target, devices, lane, for_run)
     return Launch(set_up, run, keys, scenario.stacked, for_setup, for_run)
 
 
-def run_batch(batch: Batch, devices: Sequence[Any] = ()) -> Result:
-    """Results as NumPy arrays of [lanes, settings, ...]. By default all local devices share it."""
-    outcome = _outcome(batch, devices or jax.local_devices())
+def run_batch(batch: Batch) -> Result:
+    """Results as NumPy arrays of [lanes, settings, ...]."""
+    with platform.on_host(batch.on_host):
+        outcome = _outcome(batch, platform.devices())
     for policy, found in zip(batch.policies, outcome.stops.faults[..., -2].T, strict=True):
         faults.check(int(np.bitwise_or.reduce(found)), policy)
     result = result_of(outcome, batch.job.periods)
@@ -107,23 +112,23 @@ def run_batch(batch: Batch, devices: Sequence[Any] = ()) -> Result:
     return result
 
 
-def memory_limit(device: Any) -> int | None:
+def memory_limit(device: jax.Device) -> int | None:
     """The bytes that a device has for a batch, if it says."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
     return None if limit is None else int(_USABLE * limit)
 
 
-def _outcome(batch: Batch, devices: Sequence[Any]) -> Outcome:
+def _outcome(batch: Batch, devices: Sequence[jax.Device]) -> Outcome:
     """A batch that is too large for its devices runs in parts."""
     limit = memory_limit(devices[0])
     try:
-        launch = prepare(batch, devices)
+        launch = _launch(batch, devices)
         needed = max(launch.set_up.bytes_needed(), launch.run.bytes_needed()) if limit else 0
         if not limit or needed <= limit:
             real = np.s_[: len(batch.scenarios), : len(batch.policies)]
             return jax.tree.map(lambda array: array[real], launch.outcome())
         parts = math.ceil(needed / limit)
-    except jax.errors.JaxRuntimeError as error:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # The second, after a first call.
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         parts = 2

@@ -56,9 +56,24 @@ def for_run(
         target = with_table(target, scenarios)
     elif with_setup:
         target = for_setup(scenarios)
-    return for_schedules(
-        target, scenarios, [each.schedule for each in policies], horizon, max(spans, 1)
+    schedules = [each for policy in policies for each in _schedules(scenarios[0], policy)]
+    return for_schedules(target, scenarios, schedules, horizon, max(spans, 1))
+
+
+def decisions(scenario: Scenario, policy: Policy, horizon: int) -> float:
+    """About how many a run has."""
+    return max(epochs(schedule, horizon) for schedule in _schedules(scenario, policy))
+
+
+def _schedules(scenario: Scenario, policy: Policy) -> list[Schedule]:
+    """The policy's own, and a period if it also decides whenever a new file appears."""
+    schedule = policy.schedule
+    is_known = type(schedule) is Every and not checks.traced(schedule)
+    chooses_once = is_known and np.min(vars(schedule)["periods"]) >= NEVER
+    watches = scenario.demand.first_requests is not None and (
+        chooses_once or "demand" in policy.told
     )
+    return [schedule, Every(1)] if watches else [schedule]
 
 
 def for_schedules(

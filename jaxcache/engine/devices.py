@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 
+from jaxcache.backend import platform
 from jaxcache.engine import compilation_cache
 
 
@@ -22,16 +23,17 @@ def prepare() -> None:
 
 
 def describe() -> str:
-    devices = jax.local_devices()
+    devices = platform.devices()
     text = f"{len(devices)} × {devices[0].device_kind}"
-    if devices[0].platform == "cpu" and _has_gpu():
-        text += (
-            ". This machine has a GPU that JAX cannot use: check JAX_PLATFORMS, or run: "
-            "pip install -U 'jax[cuda12]'"
-        )
+    if devices[0].platform == "cpu" and (advice := _advice_for_a_gpu()):
+        text += f". This machine has a GPU that JAX cannot use: check JAX_PLATFORMS, or {advice}"
     return text
 
 
-def _has_gpu() -> bool:
-    has_node = any(Path(node).exists() for node in ("/dev/nvidia0", "/dev/kfd"))
-    return has_node or bool(shutil.which("nvidia-smi"))
+def _advice_for_a_gpu() -> str | None:
+    """How to let JAX use this machine's GPU, if it has one."""
+    if Path("/dev/nvidia0").exists() or shutil.which("nvidia-smi"):
+        return "run: pip install -U 'jax[cuda12]'"
+    if Path("/dev/kfd").exists():  # AMD's driver.
+        return "install JAX for ROCm, as JAX's installation guide describes for AMD cards"
+    return None

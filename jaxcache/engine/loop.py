@@ -110,7 +110,7 @@ def run_through(run: Run, state: State, stops: Int[Array, " stops"], record: boo
             return jax.lax.dynamic_update_slice_in_dim(rows, row[None], index, 0)
 
         due = reached | batch_max(state.totals.spans >= accounts.MOST_PENDING)
-        totals, kept = loops.at_least_when(due, keep, (state.totals, kept))
+        totals, kept = loops.branch_or_run(due, keep, (state.totals, kept))
         return state._replace(totals=totals), index + reached, kept
 
     form = jax.eval_shape(lambda: checkpoint(run, state, state.tally if record else None))
@@ -159,7 +159,9 @@ def run_block(run: Run, state: State, until: Scalar) -> tuple[State, Scalar]:
     def step(carry: tuple[Clock, Agent, Tally]) -> tuple[Clock, Agent, Tally]:
         clock, agent, tally = carry
         due = clock.at(agent.next_switch) & (clock.period < end)
-        agent, loads = loops.when(due, functools.partial(switch, clock), (agent, tally.loads))
+        agent, loads = loops.branch_or_select(
+            due, functools.partial(switch, clock), (agent, tally.loads)
+        )
         epoch_end = jnp.minimum(agent.next_switch, end)
         clock, traffic = system.advance(scenario, world, phase, clock, epoch_end)
         agent = agent._replace(requests=jnp.where(due, 0, agent.requests) + traffic.requests)

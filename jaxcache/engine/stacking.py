@@ -53,13 +53,13 @@ def batch_key(part: Any) -> Hashable:
     return form(part), contents(eqx.filter(part, _shared(part)))
 
 
-def stack(parts: Sequence[Any], share: bool = True) -> Stack:
-    """Parts of one form. If they have one `batch_key`, they can `share` what it covers."""
+def stack(parts: Sequence[Any]) -> Stack:
+    """Parts that have one `batch_key`. They share the leaves that it covers."""
     distinct = {id(part): part for part in parts}
     rows = np.array([list(distinct).index(id(part)) for part in parts])
     first, *others = as_leaves(list(distinct.values()))
     arrays, static = eqx.partition(first, eqx.is_array)
-    mask = jax.tree.map(lambda _: False, first) if not share else _shared(first)
+    mask = _shared(first)
 
     def together(is_shared: bool, *leaves: Any) -> Any:
         if is_shared or not eqx.is_array(leaves[0]):

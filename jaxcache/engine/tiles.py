@@ -1,28 +1,24 @@
 """The one way in which runs are cut into batches: simulations, sweeps and tuning all use it."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcache.backend import platform
-from jaxcache.engine import blocks
+from jaxcache.engine import blocks, effort
 from jaxcache.engine.batch import Batch, Job, memory_limit
-from jaxcache.engine.mixture import mixing_key
 from jaxcache.engine.programs import MOST_PROGRAMS
-from jaxcache.engine.stacking import batch_key, form, groups
+from jaxcache.engine.stacking import batch_key, groups
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy, only_scores
 from jaxcache.solvers import knapsack
 from jaxcache.spec.parameters import users_classes
 
 GROUPS_AT_ONCE = MOST_PROGRAMS // 3
-FILL_CELLS = 2048 * 400  # Runs × files that keep a large GPU busy.
-_MOST_MEMBERS = 8  # Classes in one batch. Each is run in all of it.
-_COMPILING = 5e8  # Files × epochs that a CPU runs in about the time that it takes to compile.
-_FILES_PER_REQUEST = 3  # A request takes about as long as so many files do in an epoch.
+_FILL_CELLS = 2048 * 400  # Runs × files that keep a large GPU busy. Padding below this is free.
 
 
 class Limits(NamedTuple):
@@ -32,12 +28,18 @@ class Limits(NamedTuple):
     cells: int  # Runs × files on a device at once,
     memory: int  # and bytes.
     fixed_length: bool
+    host: "Limits | None" = None  # Those of the cores beside an accelerator.
 
 
 def local_limits() -> Limits:
     target = platform.default()
-    memory = memory_limit(jax.local_devices()[0]) or 2**31
-    return Limits(jax.local_device_count(), target.tile_cells, memory // 2, target.fixed_length)
+    devices = platform.devices()
+    memory = memory_limit(devices[0]) or 2**31
+    limits = Limits(len(devices), target.tile_cells, memory // 2, target.fixed_length)
+    if not platform.has_host():
+        return limits
+    with platform.on_host():
+        return limits._replace(host=local_limits())
 
 
 def bytes_per_run(scenarios: Sequence[Scenario], job: Job, fixed_length: bool) -> int:
@@ -63,7 +65,7 @@ class Tile(NamedTuple):
     experiments: np.ndarray  # [lanes]
     policies: list[int]  # [settings]
     shape: tuple[int, int]
-    alone: bool  # Whether it is too small to share among devices.
+    on_host: bool
     group: int  # Tiles of one group have the same programs.
 
 
@@ -82,6 +84,7 @@ class Grid(NamedTuple):
             experiments=[self.experiments[index] for index in tile.experiments],
             policies=[self.policies[column] for column in tile.policies],
             shape=tile.shape,
+            on_host=tile.on_host,
         )
 
 
@@ -103,30 +106,21 @@ def cut(
     if missing is None:
         missing = np.ones((len(grid.scenarios), len(grid.policies), len(grid.experiments)), bool)
     found: list[list[Tile]] = []
-    for points, columns in _alike(grid, missing):
+    for points, columns in _alike(grid):
         scenarios = [grid.scenarios[point] for point in points]
-        job = grid.jobs[points[0]]
-        rows, experiments = np.nonzero(missing[points, columns[0]])
-        lanes = np.array(points)[rows], experiments
-        cells = _cells(scenarios[0], limits.fixed_length)
-        in_memory = limits.memory // bytes_per_run(scenarios, job, limits.fixed_length)
-        runs = max(1, min(limits.cells // cells, in_memory))
-        fill = min(runs, max(1, FILL_CELLS // cells)) if limits.fixed_length else 0
-        for team in _teams(grid.policies, columns, job.horizon, fill // len(rows)):
-            wanted = shape or (len(rows), len(team))
-            alone = math.prod(wanted) < limits.devices * fill
-            devices = 1 if alone else limits.devices
-            settings = _even(wanted[1], max(1, runs // min(4, wanted[0])))
-            most = max(1, runs // settings)
-            each = math.ceil(_even(wanted[0], devices * most) / devices)
-            if shape is None and limits.fixed_length:
-                each = min(most, 2 ** math.ceil(math.log2(each))) if alone else each
-            elif shape is None and pad and not _may_be_costly(grid.policies[team[0]]):
-                work = settings * _work(scenarios[0], grid.policies[team[0]], job.horizon)
-                work *= math.ceil(len(rows) / devices / each)
-                each = _usual_lanes(each, most, devices, work)
-            size = devices * each, settings
-            found.append(list(_tiles(lanes, team, size, alone, group=len(found))))
+        job, policy = grid.jobs[points[0]], grid.policies[columns[0]]
+        # All the runs count, wanted or not, so that a resumed sweep keeps to one kind of device.
+        runs = len(points) * len(columns) * len(grid.experiments)
+        runs = min(runs, math.prod(shape)) if shape else runs
+        too_few = limits.host and runs < effort.runs_for_a_card(scenarios[0], policy, job.horizon)
+        own = limits.host if limits.host and too_few else limits
+        for team in _lacking_the_same(missing[points], columns):
+            rows, experiments = np.nonzero(missing[points, team[0]])
+            lanes = np.array(points)[rows], experiments
+            size = _shape(scenarios, job, own, shape or (len(rows), len(team)))
+            if shape is None and (pad or own.fixed_length):
+                size = _padded(scenarios, policy, job, own, size, len(rows))
+            found.append(list(_tiles(lanes, team, size, own is not limits, group=len(found))))
     return found
 
 
@@ -143,30 +137,62 @@ def in_turn(like_tiles: list[list[Tile]]) -> list[Tile]:
     return [tile for _, tile in sorted(placed, key=lambda pair: pair[0])]
 
 
-def _alike(grid: Grid, missing: np.ndarray) -> Iterator[tuple[list[int], list[int]]]:
-    """Points that can share a batch, with policies that lack the same runs there."""
-    wanted = np.flatnonzero(missing.any(axis=(1, 2))).tolist()
-    for points in groups(wanted, lambda at: (batch_key(grid.scenarios[at]), grid.jobs[at].horizon)):
-        lacking = missing[points].swapaxes(0, 1)
-        columns = {column: runs.tobytes() for column, runs in enumerate(lacking) if runs.any()}
-        for same in groups(columns, columns.__getitem__):
-            yield points, same
+def _alike(grid: Grid) -> Iterator[tuple[list[int], list[int]]]:
+    """Points and policies that can share a batch."""
+
+    def point_key(point: int) -> Hashable:
+        return batch_key(grid.scenarios[point]), grid.jobs[point].horizon
+
+    points = groups(range(len(grid.scenarios)), point_key)
+    columns = groups(range(len(grid.policies)), lambda column: batch_key(grid.policies[column]))
+    return itertools.product(points, columns)
 
 
-def _cells(scenario: Scenario, fixed_length: bool) -> int:
-    """A run's size. One with few files still has its requests and its scalars."""
-    cells = max(scenario.files * scenario.topology.rows, 50 if fixed_length else 400)
-    # More runs at once repay the work that they share.
-    return cells // 2 if scenario.demand.shares_phases and not fixed_length else cells
+def _lacking_the_same(missing: np.ndarray, columns: list[int]) -> list[list[int]]:
+    wanted = [column for column in columns if missing[:, column].any()]
+    return groups(wanted, lambda column: missing[:, column].tobytes())
 
 
-def _usual_lanes(needed: int, usual: int, devices: int, work: float) -> int:
-    """On a CPU, the usual number, whose programs serve any number of experiments.
+def _most_runs(scenarios: Sequence[Scenario], job: Job, limits: Limits) -> int:
+    """On one device at once."""
+    in_memory = limits.memory // bytes_per_run(scenarios, job, limits.fixed_length)
+    return max(1, min(limits.cells // effort.cells(scenarios[0], limits.fixed_length), in_memory))
 
-    That is unless the padding, at so much `work` a lane, takes longer than a new program would.
+
+def _shape(
+    scenarios: Sequence[Scenario], job: Job, limits: Limits, wanted: tuple[int, int]
+) -> tuple[int, int]:
+    """The lanes and settings of the fewest equal tiles that hold those that are `wanted`."""
+    runs = _most_runs(scenarios, job, limits)
+    settings = _even(wanted[1], max(1, runs // min(4, wanted[0])))
+    lanes = _even(wanted[0], limits.devices * max(1, runs // settings))
+    return lanes + -lanes % limits.devices, settings
+
+
+def _padded(
+    scenarios: Sequence[Scenario],
+    policy: Policy,
+    job: Job,
+    limits: Limits,
+    shape: tuple[int, int],
+    needed: int,
+) -> tuple[int, int]:
+    """The shape with a usual number of lanes, whose programs serve other numbers of experiments.
+
+    That is unless the padding would take longer than a new program.
     """
-    worth_it = (usual - needed) * work < _COMPILING and devices <= 4
-    return usual if worth_it else needed
+    lanes, settings = shape
+    each = lanes // limits.devices
+    most = max(1, _most_runs(scenarios, job, limits) // settings)
+    if limits.fixed_length:
+        usual = min(most, 2 ** math.ceil(math.log2(each)))
+        worth_it = each * settings * effort.cells(scenarios[0], True) < _FILL_CELLS
+    else:
+        usual = most
+        work = settings * effort.work(scenarios[0], policy, job.horizon)
+        padding = (usual - each) * math.ceil(needed / lanes) * work
+        worth_it = padding < effort.COMPILING and limits.devices <= 4 and not _may_be_costly(policy)
+    return (limits.devices * usual, settings) if worth_it else shape
 
 
 def _may_be_costly(policy: Policy) -> bool:
@@ -176,46 +202,11 @@ def _may_be_costly(policy: Policy) -> bool:
     return any(_may_be_costly(part) for part in vars(policy).values() if isinstance(part, Policy))
 
 
-def _work(scenario: Scenario, policy: Policy, horizon: int) -> float:
-    epochs = blocks.epochs(policy.schedule, horizon)
-    phases = horizon / blocks.phase_length(scenario)
-    requests = horizon * float(scenario.demand.stream_rate(scenario.max_users))
-    return _cells(scenario, False) * (epochs + 10 * phases) + _FILES_PER_REQUEST * requests
-
-
-def _teams(
-    policies: Sequence[Policy], columns: list[int], horizon: int, enough: int
-) -> Iterator[list[int]]:
-    """Policies that run together: those that share requests, and others to fill an accelerator.
-
-    A team takes as many steps as its member with the most epochs. So it grows while it has fewer
-    than `enough` members, or while at most half of its steps are padding.
-    """
-    alike = groups(columns, lambda column: batch_key(policies[column]))
-    yield from (team for team in alike if len(team) >= enough)
-    small = [team for team in alike if len(team) < enough]
-    epochs = {team[0]: blocks.epochs(policies[team[0]].schedule, horizon) for team in small}
-    small.sort(key=lambda team: -epochs[team[0]])
-    for mixable in groups(small, lambda team: mixing_key(policies[team[0]])):
-        team = mixable[0]
-        useful = epochs[team[0]] * len(team)
-        for more in mixable[1:]:
-            joined = team + more
-            useful += epochs[more[0]] * len(more)
-            wasteful = len(joined) > enough and len(joined) * epochs[team[0]] > 2 * useful
-            if wasteful or len({form(policies[column]) for column in joined}) > _MOST_MEMBERS:
-                yield team
-                joined = more
-                useful = epochs[more[0]] * len(more)
-            team = joined
-        yield team
-
-
 def _tiles(
     lanes: tuple[np.ndarray, np.ndarray],
     team: list[int],
     shape: tuple[int, int],
-    alone: bool,
+    on_host: bool,
     group: int,
 ) -> Iterator[Tile]:
     points, experiments = lanes
@@ -223,7 +214,7 @@ def _tiles(
         policies = team[first : first + shape[1]]
         for lane in range(0, len(points), shape[0]):
             part = slice(lane, lane + shape[0])
-            yield Tile(points[part], experiments[part], policies, shape, alone, group)
+            yield Tile(points[part], experiments[part], policies, shape, on_host, group)
 
 
 def _even(total: int, most: int) -> int:

@@ -156,7 +156,7 @@ class Crossfade(Drift):
             ends = self._ends(initial, key, period)
         else:
             stale = memo[0] != (period - 1) // whole_periods(self.periods)
-            ends = loops.seldom(stale, lambda _: self._ends(initial, key, period), memo)
+            ends = loops.branch(stale, lambda _: self._ends(initial, key, period), memo)
         return self._blend(ends, period), ends
 
     def _ends(self, initial: Array, key: Array, period: Array) -> tuple[Array, Array, Array]:

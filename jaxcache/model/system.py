@@ -94,7 +94,7 @@ def in_phase(
     """`enter(state)` if `phase` ends at `period`, and the run goes on `until` a later period."""
     if not scenario.demand.drifts:
         return state
-    return loops.seldom((period == phase.end) & (period < until), enter, state)
+    return loops.branch((period == phase.end) & (period < until), enter, state)
 
 
 def span_end(scenario: Scenario, phase: Phase, period: Scalar, until: Scalar) -> Scalar:

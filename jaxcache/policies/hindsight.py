@@ -4,10 +4,10 @@ import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcache.backend import loops, platform
 from jaxcache.policies.facts import Facts
 from jaxcache.policies.paper import Informed
 from jaxcache.solvers import knapsack
@@ -19,9 +19,18 @@ class ExactIfSmall(Solver, public=False):
     """The optimum within the limit of `Exact`, and `SkipMisfits` past it."""
 
     def solve(self, scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
+        def exactly(_: Array) -> Array:
+            return knapsack.best_set(scores, sizes, capacity)
+
+        def by_ranking(_: Array) -> Array:
+            return SkipMisfits().solve(scores, sizes, capacity, key)
+
+        nothing = jnp.zeros(len(sizes), bool)
+        all_small = platform.current().exact_baseline
+        if all_small is not None:
+            return exactly(nothing) if all_small else by_ranking(nothing)
         small = capacity <= knapsack.capacity_limit(len(sizes))
-        exact = knapsack.best_set(jnp.where(small, scores, -1), sizes, capacity)
-        return jnp.where(small, exact, SkipMisfits().solve(scores, sizes, capacity, key))
+        return loops.branch(~small, by_ranking, loops.branch(small, exactly, nothing))
 
     def __repr__(self) -> str:
         return "<Exact, or SkipMisfits past its limit>"
@@ -51,11 +60,11 @@ class BestFixed(Informed):
     def decide(
         self, facts: Facts, state: Array, key: Array, period: Array, cached: Array
     ) -> tuple[Array, Array]:
-        def choose() -> Array:
+        def choose(_: Array) -> Array:
             scores = self.score(facts, None, key, period, cached)
             if facts.fractional:
                 return best_fractions(scores, facts.sizes, facts.capacity)
             return dataclasses.replace(facts, available=True).solve(scores, key)
 
-        chosen = jax.lax.cond(period == 1, choose, lambda: state)
+        chosen = loops.branch(period == 1, choose, state)
         return chosen, chosen

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcache.backend import platform, rng
 from jaxcache.backend.kernels import kernel
-from jaxcache.backend.loops import batch_max, only_if, select
+from jaxcache.backend.loops import batch_max, branch, select
 from jaxcache.solvers import search
 
 MAX_CELLS = 2**24
@@ -145,7 +145,7 @@ def _best_set(scores: Array, sizes: Array, capacity: Array, *, width: int, finit
             start = *state, last, *improved(state[0], last)
             return jax.lax.while_loop(lambda carry: carry[2] >= 0, next_piece, start)[:2]
 
-        return only_if(score >= 0, along_row, state) if native else along_row(state)
+        return branch(score >= 0, along_row, state) if native else along_row(state)
 
     infinite = None if finite else jnp.zeros(2 * columns, jnp.int32)
     row = _Best(jnp.zeros(2 * columns, scores.dtype), infinite)

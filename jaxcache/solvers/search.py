@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcache.backend.kernels import kernel
-from jaxcache.backend.loops import only_if
+from jaxcache.backend.loops import branch
 from jaxcache.backend.sums import reduce_each, saturating_sum
 from jaxcache.solvers.ranking import OUT, TAKEN, ranks, tie_priorities
 
@@ -131,7 +131,7 @@ def _take_prefix(
 
     # If one of the files at the cut fits, then there are several.
     tied = (smallest <= left) & (cut > TAKEN)
-    rank, last, left = only_if(tied, break_tie, (rank, cut, left))
+    rank, last, left = branch(tied, break_tie, (rank, cut, left))
     return rank > last, left, jnp.where(~highest == 0, highest, cut)
 
 

@@ -78,14 +78,15 @@ def test_xla_says_what_a_batch_needs(monkeypatch):
 
 
 @pytest.mark.slow
-def test_running_out_of_memory_goes_on_with_smaller_batches(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_goes_on_with_smaller_batches(error, monkeypatch):
     whole = batch_of(2, (0.1, 0.5))
     expected, real, room = batch.run_batch(whole), batch.Launch.outcome, [1]
 
     def outcome(self):
         found = real(self)
         if found.cost_weight.size > room[0]:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
         return found
 
     monkeypatch.setattr(batch.Launch, "outcome", outcome)

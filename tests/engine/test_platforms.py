@@ -2,19 +2,17 @@
 
 import functools
 import gc
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
-from support import EXPERIMENTS, FILES, HORIZON, environment, key_of, small
+from support import EXPERIMENTS, FILES, HORIZON, key_of, small
 
 import jaxcache as jc
 from jaxcache.backend import platform
-from jaxcache.engine import batch, blocks, programs, tiles
+from jaxcache.engine import batch, blocks, devices, programs, tiles
 from jaxcache.sweeps.api import described
 
 GREEDY = jc.Greedy()
@@ -62,26 +60,6 @@ def test_the_same_results(scenario, policy, monkeypatch):
 
 
 @pytest.mark.slow
-def test_policies_of_many_kinds_share_one_batch(monkeypatch):
-    policies = ["CUCBSC(Sqrt([0.5, 2]))", "EpsilonGreedy(0.3, Every([1, 7]))", "Myopic()"]
-    batches, run_batch = [], batch.run_batch
-    monkeypatch.setattr(
-        batch, "run_batch", lambda each, _: batches.append(len(each.policies)) or run_batch(each)
-    )
-    settings = {
-        "scenario": small(),
-        "horizon": HORIZON,
-        "experiments": 3,
-        "baseline": GREEDY,
-        "progress": False,
-    }
-    cpu, gpu = on_both(monkeypatch, lambda: jc.sweep(policy=policies, **settings))
-    assert batches == [1, 1, 1, 1, 1, 5]
-    np.testing.assert_array_equal(cpu.hits, gpu.hits)
-    np.testing.assert_allclose(cpu.efficiency, gpu.efficiency, 1e-5)
-
-
-@pytest.mark.slow
 def test_steps_and_tuning(monkeypatch):
     def run():
         state = jc.reset(
@@ -100,22 +78,65 @@ def test_steps_and_tuning(monkeypatch):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4), *on_both(monkeypatch, run))
 
 
-def cut(memory=16 * 10**9, devices=1, **settings):
-    limits = tiles.Limits(devices, platform.ACCELERATOR.tile_cells, memory // 2, True)
-    return tiles.in_turn(tiles.cut(described(None, settings).grid, limits))
+HOST = tiles.Limits(16, platform.CPU.tile_cells, 2**30, False)
+
+
+def cut(memory=16 * 10**9, host=None, missing=None, **settings):
+    limits = tiles.Limits(1, platform.ACCELERATOR.tile_cells, memory // 2, True, host)
+    return tiles.in_turn(tiles.cut(described(None, settings).grid, limits, missing))
 
 
 def test_batches_fill_the_card():
     assert [tile.shape for tile in cut(policy="MCUCBSC()", experiments=16_384)] == [(16_384, 1)]
     assert len(cut(memory=2**28, policy="MCUCBSC()", experiments=16_384)) > 16_384 * 27_000 / 2**28
-    assert [len(tile.policies) for tile in cut()] == [
-        4,
-        4,
-        1,
-    ]  # Informed needs few steps, and runs alone.
-    assert len(cut(policy="MCUCBSC(Sqrt([0.5, 1, 1.5, 2]))")) == 1
-    assert all(tile.alone for tile in cut(devices=4))
-    assert not any(tile.alone for tile in cut(devices=4, policy="MCUCBSC()", experiments=16_384))
+    assert [tile.shape for tile in cut()] == [(512, 1)] * 9
+    assert [tile.shape for tile in cut(policy="EpsilonGreedy([0.1, 0.2, 0.3])")] == [(512, 3)]
+
+
+def test_only_batches_that_are_too_small_for_a_card_run_on_the_host():
+    def on_host(**settings):
+        return {tile.on_host for tile in cut(host=HOST, **settings)}
+
+    assert on_host() == {False}
+    assert on_host(experiments=4) == {True}
+    assert on_host(experiments=4, policy="CUCB()", files=100_000, capacity="4%") == {False}
+    by_rates = jc.Scenario.from_rates(np.ones((50, 400)), np.resize([1, 7], 400), 512)
+    assert on_host(scenario=by_rates, policy="CostAwareUCB()", experiments=16_384) == {True}
+    # The last run of a large sweep stays on the card, whose near-ties may fall differently.
+    assert on_host(policy="CUCB()", missing=np.arange(500).reshape(1, 1, -1) == 499) == {False}
+
+
+def test_a_small_batch_beside_a_card_gets_the_cpus_program(monkeypatch):
+    expected = jc.simulate(small(), jc.Myopic(), HORIZON, EXPERIMENTS)
+    targets, real = [], batch.program
+    monkeypatch.setattr(batch, "program", lambda *given: targets.append(given[2]) or real(*given))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert tiles.local_limits().fixed_length
+    found = jc.simulate(small(), jc.Myopic(), HORIZON, EXPERIMENTS)
+    assert targets and not any(target.fixed_length for target in targets)
+    np.testing.assert_array_equal(found.hits, expected.hits)
+
+
+@pytest.mark.parametrize(("node", "advice"), [("/dev/nvidia0", "cuda12"), ("/dev/kfd", "ROCm")])
+def test_the_advice_for_an_unused_card_suits_its_maker(node, advice, monkeypatch):
+    monkeypatch.setattr(devices.Path, "exists", lambda path: path.as_posix() == node)
+    monkeypatch.setattr(devices.shutil, "which", lambda name: None)
+    assert [word for word in ("cuda12", "ROCm") if word in devices.describe()] == [advice]
+
+
+def test_the_best_fixed_set_is_solved_once_in_a_batch(monkeypatch):
+    """Under `vmap`, a plain `cond` would solve it at every step."""
+    solved = []
+
+    class Counted(jc.Solver):
+        def solve(self, scores, sizes, capacity, key):
+            jax.debug.callback(lambda: solved.append(None))
+            return jnp.zeros(len(sizes), bool)
+
+    monkeypatch.setenv("JAXCACHE_PLATFORM", "gpu")
+    scenario = jc.Scenario.from_counts(np.eye(FILES), capacity=4, catalogue="seen")
+    jc.simulate(scenario, jc.BestFixed(solver=Counted()), experiments=3, baseline=GREEDY)
+    assert 1 <= len(solved) <= 3
 
 
 def test_blocks_follow_the_run(monkeypatch):
@@ -124,22 +145,6 @@ def test_blocks_follow_the_run(monkeypatch):
         fitted = blocks.for_run([jc.Scenario.zipf()], [policy], 50_000, 50)
         assert fitted.request_block == requests
         assert fitted.steps * fitted.blocks >= 64
-
-
-@pytest.mark.slow
-def test_small_batches_take_a_device_each():
-    code = """
-import jax, jaxcache as jc
-from jaxcache.engine import batch
-used, run = set(), batch.run_batch
-batch.run_batch = lambda each, devices: used.update(devices) or run(each, devices)
-policies = ["Informed()", "Myopic()"]
-results = jc.sweep(policy=policies, files=4, horizon=20, experiments=3, baseline="Greedy()")
-assert len(used) == 2 and results.efficiency.count() == 6
-"""
-    subprocess.run(
-        [sys.executable, "-c", code], env=environment(2) | {"JAXCACHE_PLATFORM": "gpu"}, check=True
-    )
 
 
 @pytest.mark.parametrize("name", ["cuda", "tpu"])
