@@ -11,12 +11,14 @@ from jaxtyping import Array, Int, PRNGKeyArray, Scalar, Shaped
 
 from jaxcache.backend import rng
 from jaxcache.backend.loops import select
+from jaxcache.backend.periods import whole_periods
 from jaxcache.backend.rng import Stream
 from jaxcache.model.system import Foresight
 from jaxcache.model.world import World
+from jaxcache.policies.decisions import decision, same_form
 from jaxcache.policies.facts import Facts, Packing, only
 from jaxcache.policies.network_facts import NetworkFacts
-from jaxcache.policies.policy import Policy, decision, epoch_length, same_form
+from jaxcache.policies.policy import Policy
 from jaxcache.solvers.search import NO_THRESHOLD
 
 
@@ -78,7 +80,7 @@ def act(
     `foresee(length)` gives what is known of that epoch.
     """
     t = period.astype(float)
-    coming = epoch_length(policy, facts, t)
+    coming = whole_periods(policy.schedule.gap(t))
     facts = dataclasses.replace(facts, foresight=foresee(coming))
     facts, key = told(policy, facts, world, agent, period)
 

@@ -42,8 +42,6 @@ def facts_at(
         "foresight": Foresight(predictions, scenario.context_at(world, period)),
         # A start of one file a period could take all of a demand that ends.
         "default_start": "single" if demand.length is None else "packed",
-        "next_phase": phase.end,
-        "next_new_file": demand.next_new_file(period),
         "free_to_load": (demand.unscored > 0) & world.available(demand.unscored),
     }
     if isinstance(world.topology, SeveralCaches):
@@ -56,7 +54,7 @@ def wrapped(policy: Policy, scenario: Scenario, world: World, facts: Facts) -> P
     """The policy as the loop runs it. `facts` are those that it is told."""
     policy = by_position(policy, world.order)
     if "demand" in policy.told or scenario.demand.first_requests is not None:
-        policy = DecidesOnChange(policy)
+        policy = DecidesOnChange(policy, scenario.demand)
     return with_start(policy, facts)
 
 

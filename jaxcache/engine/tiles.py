@@ -13,7 +13,7 @@ from jaxcache.engine.batch import Batch, Job, memory_limit
 from jaxcache.engine.programs import MOST_PROGRAMS
 from jaxcache.engine.stacking import batch_key, groups
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy, only_scores
+from jaxcache.policies.policy import Policy
 from jaxcache.solvers import knapsack
 from jaxcache.spec.parameters import users_classes
 
@@ -197,7 +197,7 @@ def _padded(
 
 def _may_be_costly(policy: Policy) -> bool:
     """A user's own `decide` can do any amount of work, such as solving a linear program."""
-    if users_classes(type(policy)) and not only_scores(policy):
+    if users_classes(type(policy)) and type(policy).decide is not Policy.decide:
         return True
     return any(_may_be_costly(part) for part in vars(policy).values() if isinstance(part, Policy))
 

@@ -13,7 +13,7 @@ from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import stable_sum
 from jaxcache.errors import InputError
 from jaxcache.model.world import World
-from jaxcache.policies.policy import out_of_range, overfull, overfull_fractions
+from jaxcache.policies.decisions import out_of_range, overfull, overfull_fractions
 from jaxcache.solvers.search import NO_THRESHOLD
 from jaxcache.solvers.solver import SkipMisfits, Solver, by_ranking, solution
 

@@ -11,7 +11,7 @@ from jaxcache import checks
 from jaxcache.backend.sums import count, stable_sum, sum_rows
 from jaxcache.policies.cost_aware import SHAPE, Belief, first_guess, posterior, upper_bound
 from jaxcache.policies.facts import Facts
-from jaxcache.policies.policy import Decision, Mask, Policy
+from jaxcache.policies.policy import Mask, Policy
 from jaxcache.policies.schedules import Every, Schedule
 
 Files = Float[Array, " files"]
@@ -107,13 +107,13 @@ class ContextualUCB(Policy):
         scores -= jnp.maximum(facts.per_size(cost), 0)
         return jnp.where(scores > 0, scores, -jnp.inf)
 
-    def _decision(
+    def decide(
         self, facts: Facts, state: Clusters, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
+    ) -> tuple[Array, Clusters]:
         """Keeps the context, since `learn` is told that of the next epoch."""
         if facts.foresight.context is not None:
             state = state._replace(centres=state.centres.at[state.spare].set(facts.context))
-        return super()._decision(facts, state, key, period, cached)
+        return super().decide(facts, state, key, period, cached)
 
 
 def _standardised(columns: Float[Array, "d n"], weights: Float[Array, " n"]) -> Array:

@@ -14,12 +14,13 @@ from jaxcache.backend.sums import sum_rows
 from jaxcache.errors import InputError
 from jaxcache.policies.adaptive import AdaptiveUCB, Memories, Mixture
 from jaxcache.policies.counting import CountingPolicy, Counts
+from jaxcache.policies.decisions import Decision, decision
 from jaxcache.policies.facts import Facts, packing_of
 from jaxcache.policies.joint import AtEachCache, of_network
 from jaxcache.policies.network_facts import NetworkFacts, for_each_cache, for_share, key_of
 from jaxcache.policies.no_regret import FTPL, Leader
 from jaxcache.policies.paper import Informed
-from jaxcache.policies.policy import Decision, Policy, decision
+from jaxcache.policies.policy import Policy
 from jaxcache.policies.turns import ROUNDS, Turn, in_turn
 from jaxcache.solvers.solver import Solver
 

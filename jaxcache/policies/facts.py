@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxcache import checks
 from jaxcache.backend import rng
-from jaxcache.backend.periods import NEVER
 from jaxcache.errors import InputError
+from jaxcache.faults import Fault
 from jaxcache.model.system import Foresight
+from jaxcache.policies import ledger
 from jaxcache.solvers.search import Solution
-from jaxcache.solvers.solver import Solver, solution
+from jaxcache.solvers.solver import Solver, by_ranking, solution
 
 PRIVATE = ("skew", "mean_users", "demand")
 
@@ -66,9 +67,7 @@ class Facts(eqx.Module):
     foresight: Foresight = Foresight()
     packing: Packing | None = None
     default_start: str = eqx.field(static=True, default="single")
-    next_phase: Any = NEVER
-    next_new_file: Any = NEVER
-    free_to_load: Any = False  # [files] those that may be loaded in a warm-up.
+    free_to_load: Bool[Array, " files"] | None = None  # Those that a warm-up may load.
 
     @property
     def files(self) -> int:
@@ -134,10 +133,12 @@ class Facts(eqx.Module):
             key: it breaks ties.
 
         Returns:
-            Booleans shaped like the scores. If a score is NaN, all are True, which stops the run.
+            Booleans shaped like the scores. A score that is NaN stops the run.
         """
         found = self.solution(scores, key)
-        return found.chosen | found.nan
+        fits = by_ranking(packing_of(self).solver)
+        faults = Fault.NAN.where(found.nan)
+        return ledger.answer(ledger.Entry(found.chosen, found.threshold, faults, fits))
 
     def solution(self, scores: Array, key: PRNGKeyArray) -> Solution:
         packing = packing_of(self)
@@ -158,4 +159,6 @@ def packing_of(facts: Facts) -> Packing:
 def only(told: tuple[str, ...], facts: F) -> F:
     """The public facts, and only those others that are `told`."""
     hidden: dict[str, Any] = {name: None for name in PRIVATE if name not in told}
+    if "hindsight" not in told:
+        hidden["free_to_load"] = None  # It says which files are still to appear.
     return dataclasses.replace(facts, **hidden)

@@ -53,7 +53,10 @@ class BestFixed(Informed):
     def score(self, facts: Facts, state: None, key: Array, period: Array, cached: Array) -> Array:
         assert facts.demand is not None
         requests = facts.demand * facts.max_users * (facts.horizon - period + 1)
-        gain = requests - jnp.where(jnp.logical_or(cached, facts.free_to_load), 0, facts.break_even)
+        is_free = (
+            cached if facts.free_to_load is None else jnp.logical_or(cached, facts.free_to_load)
+        )
+        gain = requests - jnp.where(is_free, 0, facts.break_even)
         repays = gain > 1e-5 * requests  # A file that only breaks even stays out.
         return facts.per_size(jnp.where(repays, gain, -jnp.inf))
 

@@ -8,9 +8,10 @@ from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxcache.backend.sums import sum_rows
 from jaxcache.errors import InputError
+from jaxcache.policies.decisions import Decision, decision
 from jaxcache.policies.facts import Facts
 from jaxcache.policies.network_facts import NetworkFacts, for_each_cache
-from jaxcache.policies.policy import Decision, Policy, decision
+from jaxcache.policies.policy import Policy
 from jaxcache.policies.wrappers import Wrapper
 
 
@@ -41,17 +42,18 @@ class AtEachCache(Wrapper, JointPolicy, public=False):
     def log_probability(
         self, facts: Facts, state: Any, key: PRNGKeyArray, period: Scalar
     ) -> Scalar:
-        cached = of_network(self, facts).cached
-        return self._decision(facts, state, key, period, cached).log_probability
+        network = of_network(self, facts)
+        return sum_rows(self.decisions(network, state, key, period, network.cached).log_probability)
 
-    def _decision(
+    def decide(
         self, facts: Facts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
+    ) -> tuple[Array, Any]:
         each = self.decisions(of_network(self, facts), state, key, period, cached)
-        return each._replace(
+        whole = each._replace(
             log_probability=sum_rows(each.log_probability),
             faults=jnp.bitwise_or.reduce(each.faults),
         )
+        return whole.passed_on()
 
     def decisions(
         self, facts: NetworkFacts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxcache.backend import rng
 from jaxcache.backend.sums import stable_sum
-from jaxcache.faults import Fault
-from jaxcache.policies.facts import Facts, packing_of
-from jaxcache.policies.policy import Decision, Mask, Policy, need_full_feedback
+from jaxcache.policies.facts import Facts
+from jaxcache.policies.policy import Mask, Policy, need_full_feedback
 from jaxcache.policies.rounded import whole_files
 from jaxcache.policies.schedules import Every, Schedule
 from jaxcache.solvers.rounding import project, project_logs, sampling_scores
@@ -170,16 +169,14 @@ class OnlineGradient(Policy):
         wanted = state.fractions > 1e-6  # Rounding alone can lift a fraction from 0.
         return jnp.where(wanted | cached, sampling_scores(state.fractions, state.draws), -jnp.inf)
 
-    def _decision(
+    def decide(
         self, facts: Facts, state: Ascent, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
-        """Unlike `decide`, this lets the solver start from its last threshold."""
+    ) -> tuple[Array, Ascent]:
         fractions = project(state.fractions, _in_caches(facts, facts.fractional), 1)
         state = state._replace(fractions=fractions)
-        if not facts.fractional:
-            return super()._decision(facts, state, key, period, cached)
-        faults = Fault.NAN.where(jnp.isnan(fractions))
-        return Decision(fractions, state, packing_of(facts).threshold, jnp.zeros(()), faults)
+        if facts.fractional:
+            return fractions, state
+        return super().decide(facts, state, key, period, cached)
 
 
 class Mirror(NamedTuple):

@@ -15,6 +15,7 @@ from jaxcache.policies.facts import Facts
 from jaxcache.policies.policy import Policy
 from jaxcache.policies.schedules import Every, Schedule
 from jaxcache.policies.starts import NamedStart, Prior, as_start
+from jaxcache.solvers.rounding import best_fractions
 from jaxcache.solvers.solver import Greedy, Solver
 from jaxcache.spec.parameters import parameter
 
@@ -29,7 +30,6 @@ class Informed(Policy):
     schedule: ClassVar[Schedule] = Every(NEVER)
     solver: Solver = eqx.field(default=Greedy(), kw_only=True)
     told: ClassVar[tuple[str, ...]] = ("demand",)
-    _splits_a_file: ClassVar[bool] = True
 
     def init(self, facts: Facts, key: Array) -> Any:
         return None
@@ -37,6 +37,14 @@ class Informed(Policy):
     def score(self, facts: Facts, state: None, key: Array, period: Array, cached: Array) -> Any:
         assert facts.demand is not None
         return facts.per_size(facts.demand)
+
+    def decide(
+        self, facts: Facts, state: Any, key: Array, period: Array, cached: Array
+    ) -> tuple[Array, Any]:
+        if not facts.fractional:
+            return super().decide(facts, state, key, period, cached)
+        scores = jnp.where(facts.available, self.score(facts, state, key, period, cached), -jnp.inf)
+        return best_fractions(scores, facts.sizes, facts.capacity), state
 
     def learn(self, facts: Facts, state: Any, observed: Array, hits: Array, length: Array) -> Any:
         return state

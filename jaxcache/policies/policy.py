@@ -1,37 +1,20 @@
-"""The interface that every policy has, and the checks on what it returns."""
+"""The interface that every policy has."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxcache import checks
-from jaxcache.backend.periods import whole_periods
-from jaxcache.backend.sums import saturating_sum, stable_sum
 from jaxcache.errors import InputError
-from jaxcache.faults import Fault
-from jaxcache.policies.facts import Facts, packing_of
+from jaxcache.policies.facts import Facts
 from jaxcache.policies.schedules import Schedule
-from jaxcache.solvers.rounding import best_fractions
-from jaxcache.solvers.solver import SkipMisfits, Solver, by_ranking
+from jaxcache.solvers.solver import SkipMisfits, Solver
 from jaxcache.spec.parameters import Component
 
 Mask = Bool[Array, " files"]
-
-_ROUNDING = 1e-4  # By this share, fractions may pass their limits.
-
-
-class Decision(NamedTuple):
-    """A policy's answer, with all that the engine keeps of it."""
-
-    cached: Array
-    state: Any
-    threshold: Array  # The solver's.
-    log_probability: Scalar
-    faults: Scalar
 
 
 class Policy(Component):
@@ -72,7 +55,6 @@ class Policy(Component):
     solver: Solver = eqx.field(default=SkipMisfits(), kw_only=True)
 
     told: ClassVar[tuple[str, ...]] = ()
-    _splits_a_file: ClassVar[bool] = False  # Where fractions are allowed, to fill the cache.
 
     def __check_init__(self) -> None:
         name = type(self).__name__
@@ -126,8 +108,9 @@ class Policy(Component):
             The set as [files] booleans, and the new state. If `facts.fractional`, the set may be
             floats from 0 to 1, and `cached` then holds those of the last decision.
         """
-        found = self._decision(facts, state, key, period, cached)
-        return jnp.where(found.faults != 0, True, found.cached), found.state
+        scores = self.score(facts, state, key, period, cached)
+        scores = checks.shaped(f"{type(self).__name__}.score returned", scores, cached.shape)
+        return facts.solve(scores, key), state
 
     def report(self, facts: Facts, state: Any) -> dict[str, Any]:
         """Arrays to keep at each checkpoint, from the state after the latest decision.
@@ -147,103 +130,6 @@ class Policy(Component):
     ) -> Scalar:
         """The log-probability of the random choices that are made with `key`, for gradients."""
         return jnp.zeros(())
-
-    # Some of our own policies override these two.
-
-    def _epoch_length(self, facts: Facts, period: Scalar) -> Scalar:
-        return whole_periods(self.schedule.gap(period))
-
-    def _decision(
-        self, facts: Facts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
-        scores = self.score(facts, state, key, period, cached)
-        scores = checks.shaped(f"{type(self).__name__}.score returned", scores, cached.shape)
-        if facts.fractional and self._splits_a_file:
-            scores = jnp.where(facts.available, scores, -jnp.inf)
-            held = best_fractions(scores, facts.sizes, facts.capacity)
-            return Decision(held, state, packing_of(facts).threshold, jnp.zeros(()), jnp.int32(0))
-        chosen, threshold, nan = facts.solution(scores, key)
-        faults = Fault.NAN.where(nan)
-        if not by_ranking(packing_of(facts).solver):
-            faults |= _faults_of_set(chosen, facts)
-        chance = jnp.asarray(self.log_probability(facts, state, key, period), float)
-        return Decision(chosen, state, threshold, chance, faults)
-
-
-def only_scores(policy: Policy) -> bool:
-    """Whether `score` is all that there is to its decisions."""
-    return type(policy).decide is Policy.decide and type(policy)._decision is Policy._decision
-
-
-def epoch_length(policy: Policy, facts: Facts, period: Scalar) -> Scalar:
-    """The periods for which the decision at `period` holds."""
-    return policy._epoch_length(facts, period)
-
-
-def decision(
-    policy: Policy, facts: Facts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array
-) -> Decision:
-    """`policy.decide`, with what went wrong in it as faults."""
-    if type(policy).decide is Policy.decide:
-        return policy._decision(facts, state, key, period, cached)
-    name = f"{type(policy).__name__}.decide"
-    answer = policy.decide(facts, state, key, period, cached)
-    if not isinstance(answer, tuple) or len(answer) != 2:
-        raise InputError(
-            f"{name} returned {type(answer).__name__}, not a pair. Return (the set, the state)."
-        )
-    chosen = checks.shaped(f"{name} returned a set with", answer[0], cached.shape)
-    faults = Fault.NAN.where(jnp.isnan(chosen))
-    if facts.fractional and jnp.issubdtype(chosen.dtype, jnp.floating):
-        faults |= _faults_of_fractions(chosen, facts)
-        chosen = jnp.clip(chosen.astype(float), 0, 1)
-    else:
-        faults |= Fault.FRACTION.where((chosen != 0) & (chosen != 1))
-        chosen = chosen.astype(bool)
-        faults |= _faults_of_set(chosen, facts)
-    chance = jnp.asarray(policy.log_probability(facts, state, key, period), float)
-    state = same_form(policy, "decide", state, answer[1])
-    return Decision(chosen, state, packing_of(facts).threshold, chance, faults)
-
-
-def overfull(cached: Bool[Array, "*caches files"], units: Array, capacity: Array) -> Array:
-    """[*caches] whether a set is too large, in whole units."""
-    return saturating_sum(jnp.where(cached, units.astype(jnp.int32), 0)) > capacity
-
-
-def overfull_fractions(
-    fractions: Float[Array, "*caches files"], sizes: Array, capacity: Any
-) -> Array:
-    return stable_sum(fractions * sizes) > (1 + _ROUNDING) * capacity
-
-
-def out_of_range(fractions: Any) -> Any:
-    return (fractions < -_ROUNDING) | (fractions > 1 + _ROUNDING)
-
-
-def _faults_of_set(chosen: Array, facts: Facts) -> Scalar:
-    packing = packing_of(facts)
-    too_much = overfull(chosen, packing.sizes, packing.capacity)
-    return Fault.OVERFULL.where(too_much) | Fault.EVERY_FILE.where(too_much & chosen.all())
-
-
-def _faults_of_fractions(fractions: Array, facts: Facts) -> Scalar:
-    too_much = overfull_fractions(fractions, facts.sizes, facts.capacity)
-    return Fault.OVERFULL.where(too_much) | Fault.RANGE.where(out_of_range(fractions))
-
-
-def same_form(policy: Policy, method: str, before: Any, after: Any) -> Any:
-    """`after`, if it has the shapes and types of the state `before`."""
-
-    def form(state: Any) -> Any:
-        return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", state)
-
-    if form(before) != form(after):
-        raise InputError(
-            f"{type(policy).__name__}.init made the state {form(before)}, but {method} returned "
-            f"{form(after)}. Make them the same."
-        )
-    return after
 
 
 def need_full_feedback(policy: Policy, facts: Facts) -> None:

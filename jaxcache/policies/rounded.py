@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from jaxcache.backend import rng
 from jaxcache.backend.rng import Stream
 from jaxcache.errors import InputError
+from jaxcache.policies.decisions import decision
 from jaxcache.policies.facts import Facts
-from jaxcache.policies.policy import Decision, Policy, decision
+from jaxcache.policies.policy import Policy
 from jaxcache.policies.wrappers import Wrapper
 from jaxcache.solvers.rounding import madow
 
@@ -59,15 +60,16 @@ class Rounded(Wrapper):
     def report(self, facts: Facts, state: Rounding) -> dict[str, Any]:
         return self.policy.report(_with_fractions(facts), state.state)
 
-    def _decision(
+    def decide(
         self, facts: Facts, state: Rounding, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
+    ) -> tuple[Array, Rounding]:
         found = decision(
             self.policy, _with_fractions(facts), state.state, key, period, state.fractions
         )
         fractions = jnp.where(facts.available, found.cached.astype(float), 0)
         whole = whole_files(facts, fractions, rng.as_key(state.key))
-        return found._replace(cached=whole, state=Rounding(found.state, fractions, state.key))
+        state = Rounding(found.state, fractions, state.key)
+        return found._replace(cached=whole, state=state).passed_on()
 
 
 def whole_files(facts: Facts, fractions: Array, key: PRNGKeyArray) -> Array:

@@ -2,13 +2,16 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxcache.backend.loops import select
-from jaxcache.backend.periods import NEVER
+from jaxcache.backend.periods import NEVER, whole_periods
+from jaxcache.model.demand import Demand
+from jaxcache.policies.decisions import Decision, decision, same_form
 from jaxcache.policies.facts import Facts, packing_of
-from jaxcache.policies.policy import Decision, Policy, decision, epoch_length, same_form
+from jaxcache.policies.policy import Policy
 from jaxcache.policies.schedules import Schedule
 
 
@@ -40,48 +43,78 @@ class Wrapper(Policy, public=False):
     def start_periods(self, facts: Facts) -> int:
         return self.policy.start_periods(facts)
 
-    def _epoch_length(self, facts: Facts, period: Scalar) -> Scalar:
-        return epoch_length(self.policy, facts, period)
-
-    def _decision(
+    def decide(
         self, facts: Facts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
-        return decision(self.policy, facts, state, key, period, cached)
+    ) -> tuple[Array, Any]:
+        return decision(self.policy, facts, state, key, period, cached).passed_on()
+
+
+class _AfterStart(Schedule, public=False):
+    """Every period for the first `periods`, and then the `later` schedule."""
+
+    periods: int | Scalar
+    later: Schedule
+
+    def gap(self, period: Scalar) -> Scalar:
+        return jnp.where(period <= self.periods, 1, self.later.gap(period))
 
 
 class SingleStart(Wrapper, public=False):
     """Each of the first `periods` caches one file alone, or nothing if that file is too large."""
 
-    periods: Any
+    periods: int | Scalar
 
-    def __init__(self, policy: Policy, periods: Any) -> None:
+    def __init__(self, policy: Policy, periods: int | Scalar) -> None:
         self.policy = policy
         self.periods = periods
 
-    def _epoch_length(self, facts: Facts, period: Scalar) -> Scalar:
-        return jnp.where(period <= self.periods, 1, super()._epoch_length(facts, period))
+    @property
+    def schedule(self) -> Schedule:
+        return _AfterStart(self.periods, self.policy.schedule)
 
-    def _decision(
+    def decide(
         self, facts: Facts, state: Any, key: PRNGKeyArray, period: Scalar, cached: Array
-    ) -> Decision:
-        later = super()._decision(facts, state, key, period, cached)
+    ) -> tuple[Array, Any]:
+        later = decision(self.policy, facts, state, key, period, cached)
         packing = packing_of(facts)
         in_turn = jnp.arange(facts.files) == period.astype(int) - 1
         alone = in_turn & (packing.sizes.astype(jnp.int32) <= packing.capacity[..., None])
         first = Decision(alone, state, later.threshold, jnp.zeros(()), jnp.int32(0))
-        return select(period <= self.periods, first, later)
+        return select(period <= self.periods, first, later).passed_on()
+
+
+class _UntilChange(Schedule, public=False):
+    """The `usual` schedule, cut short where what the policy is `told` changes."""
+
+    usual: Schedule
+    demand: Demand
+    told: tuple[str, ...] = eqx.field(static=True)
+
+    def gap(self, period: Scalar) -> Scalar:
+        length = whole_periods(self.usual.gap(period))
+        now = period.astype(jnp.int32)
+        change = self.demand.next_new_file(now)
+        if "demand" in self.told and "hindsight" not in self.told:
+            change = jnp.minimum(change, self.demand.next_change(now))
+        watches = (length >= NEVER) | ("demand" in self.told)
+        return jnp.where(watches, jnp.minimum(length, change - now), length)
 
 
 class DecidesOnChange(Wrapper, public=False):
-    """A policy that chooses once, or by the true demand, chooses again when its facts change."""
+    """A policy that chooses once, or by the true demand, chooses again when its facts change.
 
-    def _epoch_length(self, facts: Facts, period: Scalar) -> Scalar:
-        length = super()._epoch_length(facts, period)
-        change = facts.next_new_file
-        if "demand" in self.told and "hindsight" not in self.told:
-            change = jnp.minimum(change, facts.next_phase)
-        watches = (length >= NEVER) | ("demand" in self.told)
-        return jnp.where(watches, jnp.minimum(length, change - period.astype(jnp.int32)), length)
+    The times of those changes stay here, since a learner must not know them.
+    """
+
+    demand: Demand
+
+    def __init__(self, policy: Policy, demand: Demand) -> None:
+        self.policy = policy
+        self.demand = demand
+
+    @property
+    def schedule(self) -> Schedule:
+        return _UntilChange(self.policy.schedule, self.demand, tuple(self.told))
 
 
 def with_start(policy: Policy, facts: Facts, longest: Any = None) -> Policy:

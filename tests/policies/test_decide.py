@@ -100,3 +100,27 @@ def test_a_bad_key(key):
     for start in (jc.rollout, jc.reset):
         with pytest.raises(jc.InputError, match="Give one key"):
             start(small(), jc.Myopic(), key)
+
+
+def test_a_nan_stops_the_run_though_the_policy_masks_the_solvers_answer():
+    class Masking(jc.Myopic):
+        def decide(self, facts, state, key, period, cached):
+            return facts.solve(facts.sizes * jnp.nan, key) & (facts.sizes < 2), state
+
+    with pytest.raises(jc.InputError, match="a score was NaN"):
+        record(small(), Masking())
+
+
+def test_a_learner_is_not_told_when_the_demand_changes():
+    """All its facts are the same under two drifts that change at different times."""
+
+    class Peeking(jc.Myopic):
+        def report(self, facts, state):
+            leaves = jax.tree.leaves(facts)
+            return {str(number): jnp.asarray(leaf, float) for number, leaf in enumerate(leaves)}
+
+    def facts_under(step):
+        scenario = small(drift=jc.Reshuffle(step))
+        return jc.simulate(scenario, Peeking(), 10, 1, baseline=jc.Greedy()).reports
+
+    jax.tree.map(np.testing.assert_array_equal, facts_under(20), facts_under(30))
