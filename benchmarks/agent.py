@@ -39,7 +39,7 @@ def of_policy(policy: jc.Policy, experiments: int) -> np.ndarray:
     run = jc.simulate(
         SCENARIO, policy, HORIZON, experiments, TEST_SEED, checkpoints=1, progress=False
     )
-    return ((run.hits - run.cost) / run.total_requests)[:, -1]
+    return np.asarray((run.hits - run.cost) / run.total_requests)[:, -1]
 
 
 def print_row(name: str, efficiencies: np.ndarray) -> None:

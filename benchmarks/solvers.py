@@ -23,7 +23,7 @@ def measure(
 
     run(1)  # Compiles, for any horizon.
     start = time.perf_counter()
-    efficiency = run(horizon).efficiency
+    efficiency = np.asarray(run(horizon).efficiency)
     return 100 * efficiency, 1e6 * (time.perf_counter() - start) / (horizon * experiments)
 
 

@@ -39,7 +39,7 @@ class Case(NamedTuple):
         result = jc.simulate(
             self.scenario, policy, self.horizon, runs, seed, checkpoints=1, progress=False
         )
-        return 100 * result.efficiency
+        return 100 * np.asarray(result.efficiency)
 
 
 CASES = {

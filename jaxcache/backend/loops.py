@@ -47,7 +47,7 @@ def branch(due: Array, work: Callable[[T], T], state: T) -> T:
     """`work(state)` if it is `due`, and otherwise `state`.
 
     Unlike `cond`, it skips the work under `vmap` too, if no run needs it. On a CPU it copies
-    nothing, and may be used in a kernel. On an accelerator it costs a wait.
+    nothing, and may be used in a native loop. On an accelerator it costs a wait.
     """
     if platform.current().fixed_length:
         return jax.lax.cond(batch_max(due), lambda: select(due, work(state), state), lambda: state)

@@ -21,7 +21,7 @@ class Platform(NamedTuple):
     """What is fixed in a program before it is compiled."""
 
     fixed_length: bool
-    native: bool  # Whether a `kernel` is a native loop over runs.
+    native: bool  # Whether a `native_loop` goes run by run. Otherwise it is plain `vmap`.
     period_block: int  # Periods whose users are counted at once.
     request_block: int  # Requests drawn at once.
     tile_cells: int  # Runs × files that one device works on at once.
@@ -47,8 +47,8 @@ ACCELERATOR = Platform(
     blocks=2,
 )
 
-# Kernels rest on an undocumented part of XLA, so an untested JAX goes without.
-KERNELS_TESTED_UP_TO = (0, 12)
+# Native loops rest on an undocumented part of XLA, so an untested JAX goes without.
+NATIVE_TESTED_UP_TO = (0, 12)
 
 # It moved after JAX 0.7.
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
@@ -105,7 +105,7 @@ def default() -> Platform:
         )
     if name() != "cpu":
         return ACCELERATOR
-    tested = jax.__version_info__[:2] <= KERNELS_TESTED_UP_TO
+    tested = jax.__version_info__[:2] <= NATIVE_TESTED_UP_TO
     wanted = os.environ.get("JAXCACHE_KERNELS") != "0"
     return CPU if tested and wanted and backend() == "cpu" else PLAIN_CPU
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcache.backend import platform
-from jaxcache.backend.kernels import kernel
+from jaxcache.backend.native import native_loop
 
 INT32_MAX = 2**31 - 1
-_SHORT = 64  # A kernel would take longer to compile than it saves on a sum of this length.
+_SHORT = 64  # A native loop would take longer to compile than it saves on a sum of this length.
 
 
 def count(x: Array) -> Array:
@@ -32,7 +32,7 @@ def saturating_sum(x: Array) -> Array:
 
 
 def running_sum(x: Array) -> Array:
-    """Of integers, along the first axis. In a kernel, a plain loop compiles and runs sooner."""
+    """Of integers, along the first axis. In a native loop, a `scan` compiles and runs sooner."""
     if not platform.current().native:
         return jnp.cumsum(x, axis=0, dtype=x.dtype)
     return jax.lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
@@ -67,7 +67,7 @@ def stable_sum(x: Array) -> Array:
     integers.
     """
     x = jax.lax.stop_gradient(x)
-    return _digit_sum(x) if x.shape[-1] <= _SHORT else kernel(_digit_sum)(x)
+    return _digit_sum(x) if x.shape[-1] <= _SHORT else native_loop(_digit_sum)(x)
 
 
 def _digit_sum(x: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxcache import checks
 from jaxcache.backend import platform
+from jaxcache.backend.arrays import Number
 from jaxcache.backend.sums import stable_sum, sum_rows
 from jaxcache.bounds import network
 from jaxcache.model.demand import Phase
@@ -31,7 +32,7 @@ class Measure(NamedTuple):
     """How a run is judged."""
 
     baseline: Baseline = None
-    bad_below: Any = None  # α: a period is bad if its set is worth less than α·r_opt.
+    bad_below: Number | None = None  # α: a period is bad if its set is worth less than α·r_opt.
 
 
 class References(NamedTuple):
@@ -47,7 +48,7 @@ def references(
     """Those that hold from `period` on."""
     good = None
     if measure.bad_below is not None:
-        good = measure.bad_below * optimum(scenario, world, phase, period)
+        good = optimum(scenario, world, phase, period) * measure.bad_below
     if isinstance(measure.baseline, Solver):
         return References(_by_solver(measure.baseline, world, phase, period), good)
     share = 1 if measure.baseline is None else measure.baseline

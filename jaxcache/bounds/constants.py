@@ -131,6 +131,7 @@ def _popularity(scenario: Scenario) -> np.ndarray:
     """`scenario.popularity` in float64."""
     if scenario.weights is None:
         ranks = np.arange(1.0, scenario.files + 1)
+        assert scenario.skew is not None
         weights = (ranks + float(scenario.plateau)) ** -float(scenario.skew)
     else:
         weights = np.asarray(scenario.weights, float)

@@ -68,7 +68,7 @@ def given(
         origins = 0 if log.origins is None else log.origins.astype(np.int64)
         cells = np.repeat(origins * log.objects + log.files, log.counts)
     cells = cells[: before[periods[-1]]]
-    sizes = scenario.sizes
+    sizes = np.asarray(scenario.sizes)
     if scenario.layout == "shuffled":
         world = _world(as_leaves(scenario), _key(seed, experiment), periods[-1])
         sizes = np.asarray(world.in_user_order(world.sizes))
@@ -124,7 +124,7 @@ def _requests(
         unscored=unscored,
         values=sizes if prices.values is None else np.asarray(prices.values, float),
         load_costs=sizes if prices.load_costs is None else np.asarray(prices.load_costs, float),
-        sizes=sizes if whole else scenario.units.sizes[source],
+        sizes=sizes if whole else np.asarray(scenario.units.sizes)[source],
         capacities=capacities if whole else scenario.units.of_capacity(capacities),
         coverage=network.coverage if network else [[0]],
         gains=network.gains if network else [[1.0]],

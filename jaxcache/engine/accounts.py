@@ -1,7 +1,7 @@
 """Reward, cost, traffic and regret.
 
-Within a span only counts are kept. At its end they are priced, file by file. Sums over the files
-take longer, so they wait for a checkpoint, or until many spans have passed.
+Within a segment only counts are kept. At its end they are priced, file by file. Sums over the files
+take longer, so they wait for a checkpoint, or until many segments have passed.
 """
 
 import math
@@ -19,12 +19,12 @@ from jaxcache.model.system import Traffic
 from jaxcache.model.world import World
 
 # Float sums would drift past these.
-LONGEST_FLOAT_SPAN = 1024  # Periods, where counts are floats.
-MOST_PENDING = 64  # Spans.
+LONGEST_FLOAT_SEGMENT = 1024  # Periods, where counts are floats.
+MOST_PENDING = 64  # Segments.
 
 
 class Tally(NamedTuple):
-    """What has happened in a span."""
+    """What has happened in a segment."""
 
     served: Num[Array, "*links files"]  # Requests, or average periods of expected ones.
     loads: Num[Array, "*caches files"]
@@ -35,11 +35,11 @@ class Tally(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """What all earlier spans come to."""
+    """What all earlier segments come to."""
 
     amounts: Compensated  # As from `summed`.
     pending: Float[Array, "rows files"]  # As from `priced`, and not yet among the amounts,
-    spans: Scalar  # for so many spans.
+    segments: Scalar  # for so many segments.
     hits: Num[Array, "*regions files"]
     requests: Int[Array, "*regions files"] | None  # Of a log, whose warm-up does not count.
     bad_periods: Scalar
@@ -75,7 +75,7 @@ def empty_accounts(
     totals = Totals(
         amounts=Compensated(jnp.zeros((2, 4 + 2 * sum(topology.caches)))),
         pending=jnp.zeros((sum(_row_counts(world)), len(world.order))),
-        spans=jnp.int32(0),
+        segments=jnp.int32(0),
         hits=hits,
         requests=None if scenario.demand.sampled else requests,
         bad_periods=jnp.int32(0),
@@ -132,7 +132,7 @@ def hits_of(tally: Tally, world: World) -> Num[Array, "*regions files"]:
 def priced(
     tally: Tally, world: World, phase: Phase, references: References
 ) -> Float[Array, "rows files"]:
-    """A span's reward by link, cost by cache, and traffic and sampling regret by region.
+    """A segment's reward by link, cost by cache, and traffic and sampling regret by region.
 
     Regret is kept itself, since a difference of large sums would lose it.
     """
@@ -147,12 +147,12 @@ def priced(
     return jnp.concatenate([part.reshape(-1, len(world.order)) for part in parts])
 
 
-def add_span(totals: Totals, tally: Tally, world: World, amounts: Array) -> Totals:
+def add_segment(totals: Totals, tally: Tally, world: World, amounts: Array) -> Totals:
     requests: Any = tally.requests
     return Totals(
         amounts=totals.amounts,
         pending=totals.pending + amounts,
-        spans=totals.spans + 1,
+        segments=totals.segments + 1,
         hits=totals.hits + hits_of(tally, world),
         requests=None if totals.requests is None else totals.requests + requests,
         bad_periods=totals.bad_periods + tally.bad_periods,
@@ -162,7 +162,7 @@ def add_span(totals: Totals, tally: Tally, world: World, amounts: Array) -> Tota
 def add_pending(totals: Totals, world: World) -> Totals:
     amounts = totals.amounts.add(summed(totals.pending, world))
     return totals._replace(
-        amounts=amounts, pending=jnp.zeros_like(totals.pending), spans=jnp.int32(0)
+        amounts=amounts, pending=jnp.zeros_like(totals.pending), segments=jnp.int32(0)
     )
 
 

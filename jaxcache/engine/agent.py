@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, Scalar, Shaped
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Scalar, Shaped
 
 from jaxcache.backend import rng
 from jaxcache.backend.loops import select
@@ -23,7 +23,7 @@ from jaxcache.solvers.search import NO_THRESHOLD
 
 
 class Agent(NamedTuple):
-    state: Any  # The policy's own.
+    state: PyTree  # The policy's own.
     cached: Shaped[Array, "*caches files"]  # Booleans, or fractions if the policy returns those.
     requests: Int[Array, "*regions files"]  # In this epoch so far, hits and misses alike.
     last_switch: Scalar
@@ -46,7 +46,7 @@ def make_agent(policy: Policy, facts: Facts, world: World) -> Agent:
         log_probability=jnp.zeros(()),
         faults=jnp.int32(0),
     )
-    facts, key = told(policy, facts, world, agent, first)
+    facts, key = facts_for(policy, facts, world, agent, first)
     agent = agent._replace(state=policy.init(facts, rng.subkey(world.key, Stream.INIT)))
     if not facts.fractional:
         return agent
@@ -82,7 +82,7 @@ def act(
     t = period.astype(float)
     coming = whole_periods(policy.schedule.gap(t))
     facts = dataclasses.replace(facts, foresight=foresee(coming))
-    facts, key = told(policy, facts, world, agent, period)
+    facts, key = facts_for(policy, facts, world, agent, period)
 
     observed = observed_files(world, agent.cached, facts.available, facts.feedback)
     hits = jnp.where(observed, agent.requests, 0)
@@ -104,13 +104,13 @@ def act(
     )
 
 
-def observed_files(world: World, cached: Array, available: Array, feedback: str) -> Array:
+def observed_files(world: World, cached: Array, available: Array | bool, feedback: str) -> Array:
     """[*regions, files] the files whose requests are seen."""
     covered = world.topology.covered(cached).astype(bool)
     return covered | available if feedback == "full" else covered
 
 
-def told(
+def facts_for(
     policy: Policy, facts: Facts, world: World, agent: Agent, period: Scalar
 ) -> tuple[Facts, PRNGKeyArray]:
     """The facts that this policy gets at `period`, with its solver, and its key."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxcache import faults
 from jaxcache.backend import platform, rng
@@ -55,7 +56,7 @@ class Launch(NamedTuple):
     set_up: Program
     run: Program
     keys: np.ndarray
-    scenarios: Any  # The leaves that differ by lane.
+    scenarios: PyTree  # The leaves that differ by lane.
     for_setup: tuple
     for_run: tuple
 

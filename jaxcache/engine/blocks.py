@@ -27,7 +27,7 @@ from jaxcache.spec.parameters import as_leaves
 
 MOST_REQUESTS = 8192  # In a step.
 _MOST_PERIODS = 1024
-_MOST_STEPS = 128  # In a block. The last block of a span is partly padding.
+_MOST_STEPS = 128  # In a block. The last block of a segment is partly padding.
 _STEPS_PER_WAIT = 64
 _SAMPLES = 32
 
@@ -46,7 +46,7 @@ def for_run(
     scenarios: Sequence[Scenario],
     policies: Sequence[Policy],
     horizon: int,
-    spans: int,
+    segments: int,
     with_setup: bool = False,
 ) -> Platform:
     """For the program that runs these policies."""
@@ -57,7 +57,7 @@ def for_run(
     elif with_setup:
         target = for_setup(scenarios)
     schedules = [each for policy in policies for each in _schedules(scenarios[0], policy)]
-    return for_schedules(target, scenarios, schedules, horizon, max(spans, 1))
+    return for_schedules(target, scenarios, schedules, horizon, max(segments, 1))
 
 
 def decisions(scenario: Scenario, policy: Policy, horizon: int) -> float:
@@ -81,33 +81,33 @@ def for_schedules(
     scenarios: Sequence[Scenario],
     schedules: Sequence[Schedule],
     horizon: int,
-    spans: int,
+    segments: int,
 ) -> Platform:
-    """Sizes are rounded coarsely, so that few values compile anew. `Env` has no `spans`."""
+    """Sizes are rounded coarsely, so that few values compile anew. `Env` has no `segments`."""
     scenario = scenarios[0]
     demand = scenario.demand
     busiest = [each.max_users for each in scenarios]
     known = not checks.traced(demand, busiest)
     # Only what looks ahead over an epoch, or passes one at a time, needs to know.
-    one_span = known and not demand.drifts and not demand.unscored
-    one_span &= scenario.predictions is not None or spans == 0
+    one_segment = known and not demand.drifts and not demand.unscored
+    one_segment &= scenario.predictions is not None or segments == 0
     if not target.fixed_length:
-        return target._replace(whole_epochs=one_span)
+        return target._replace(whole_epochs=one_segment)
 
-    span = horizon / max(spans, 1)
+    segment = horizon / max(segments, 1)
     if accounts.has_float_counts(scenario):
-        span = min(span, accounts.LONGEST_FLOAT_SPAN)
+        segment = min(segment, accounts.LONGEST_FLOAT_SEGMENT)
     rate = 25.0  # Whatever is traced is taken to be as in the paper.
     if known:
         rate = float(demand.stream_rate(max(busiest)))
-        span = min(span, phase_length(scenario))
+        segment = min(segment, phase_length(scenario))
     distinct = {id(each) if checks.traced(each) else contents(each): each for each in schedules}
-    periods = min(horizon / max(epochs(each, horizon) for each in distinct.values()), span)
+    periods = min(horizon / max(epochs(each, horizon) for each in distinct.values()), segment)
     period_block = _power_of_two(periods, 1, _MOST_PERIODS)
     # Enough for the most uniform users that can come, or for five standard deviations more.
     requests = rate * min(2 * periods, periods + 3 * math.sqrt(periods))
     request_block = _power_of_two(requests, 32, MOST_REQUESTS)
-    needed = 0.999 * span * max(1 / periods, 1 / period_block, 1.1 * rate / request_block)
+    needed = 0.999 * segment * max(1 / periods, 1 / period_block, 1.1 * rate / request_block)
     steps = max(1, math.ceil(needed / max(1, math.ceil(needed / _MOST_STEPS))))
     target = target._replace(
         period_block=period_block,
@@ -115,9 +115,11 @@ def for_schedules(
         steps=steps,
         blocks=math.ceil(_STEPS_PER_WAIT / steps),
     )
-    if not one_span or checks.traced(schedules):
+    if not one_segment or checks.traced(schedules):
         return target
-    return target._replace(whole_epochs=_covers_epochs(target, scenario, max(busiest), schedules))
+    return target._replace(
+        whole_epochs=_covers_epochs(target, scenario, float(max(busiest)), schedules)
+    )
 
 
 def _covers_epochs(

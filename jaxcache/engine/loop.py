@@ -1,8 +1,8 @@
 """The one loop that runs every policy on every demand: the agent acts, and the system advances.
 
-Time is cut into spans, which end at a checkpoint or a change of popularity. A span is cut into
-steps, each of which ends at a switching period at the latest. A CPU runs a span as one block of
-steps. An accelerator has blocks of a fixed length, and may take several steps for an epoch.
+Time is cut into segments, which end at a checkpoint or a change of popularity. A segment is cut
+into steps, each of which ends at a switching period at the latest. A CPU runs a segment as one
+block of steps. An accelerator has blocks of a fixed length, and may take several steps an epoch.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jaxcache.backend.loops import batch_max, select
 from jaxcache.bounds.baseline import Measure, References, references
 from jaxcache.engine import accounts, knowledge
 from jaxcache.engine.accounts import Tally, Totals
-from jaxcache.engine.agent import Agent, act, make_agent, told
+from jaxcache.engine.agent import Agent, act, facts_for, make_agent
 from jaxcache.engine.results import Checkpoint, Period, checked_reports
 from jaxcache.faults import Fault
 from jaxcache.model import system
@@ -59,7 +59,7 @@ class State(NamedTuple):
 
     phase: Phase
     references: References
-    since: Scalar  # The first period of this span.
+    since: Scalar  # The first period of this segment.
     clock: Clock
     agent: Agent
     tally: Tally
@@ -78,7 +78,8 @@ def begin(
 ) -> tuple[Run, State]:
     world = setup.world
     clock = system.start()
-    # It ends loops, so a whole batch shares it.
+    # The phase's end bounds loops. The setup has one for each lane, which would make XLA mask the
+    # whole state at each step, so it is computed again from what the lanes share.
     phase = setup.phase._replace(end=scenario.demand.next_change(clock.period))
     hindsight = knowledge.hindsight_for(policy, scenario, world, phase)
     run = Run(scenario, policy, measure, world, hindsight)
@@ -106,10 +107,10 @@ def run_through(run: Run, state: State, stops: Int[Array, " stops"], record: boo
             return totals, jax.tree.map(write, accounted[1], new)
 
         def write(rows: Array, row: Array) -> Array:
-            """A row that is early is written again, and the last one is spare."""
+            """A row that is written before its stop is written again. The last one is spare."""
             return jax.lax.dynamic_update_slice_in_dim(rows, row[None], index, 0)
 
-        due = reached | batch_max(state.totals.spans >= accounts.MOST_PENDING)
+        due = reached | batch_max(state.totals.segments >= accounts.MOST_PENDING)
         totals, kept = loops.branch_or_run(due, keep, (state.totals, kept))
         return state._replace(totals=totals), index + reached, kept
 
@@ -133,7 +134,7 @@ def run_period(run: Run, state: State) -> tuple[State, Period]:
 
 
 def run_block(run: Run, state: State, until: Scalar) -> tuple[State, Scalar]:
-    """Go on with the span that ends before `until`, or sooner. Also returns where it ends."""
+    """Go on with the segment that ends before `until`, or sooner. Also returns where it ends."""
     scenario, world = run.scenario, run.world
 
     def enter_phase(before: tuple[Phase, References]) -> tuple[Phase, References]:
@@ -144,17 +145,18 @@ def run_block(run: Run, state: State, until: Scalar) -> tuple[State, Scalar]:
     phase, compared = system.in_phase(
         scenario, state.phase, state.since, until, enter_phase, current
     )
-    end = system.span_end(scenario, phase, state.since, until)
+    end = system.segment_end(scenario, phase, state.since, until)
     if accounts.has_float_counts(scenario):
-        end = jnp.minimum(end, state.since + accounts.LONGEST_FLOAT_SPAN)
-    policy = knowledge.wrapped(run.policy, scenario, world, _told(run, state))
+        end = jnp.minimum(end, state.since + accounts.LONGEST_FLOAT_SEGMENT)
+    policy = knowledge.wrapped(run.policy, scenario, world, _latest_facts(run, state))
 
     def switch(clock: Clock, before: tuple[Agent, Array]) -> tuple[Agent, Array]:
         agent, loads = before
         foresee = functools.partial(system.foresight, scenario, world, clock, phase)
         after = act(policy, run.facts(phase, clock.period), world, agent, clock.period, foresee)
         loads = accounts.add_loads(loads, agent.cached, after.cached)
-        return after._replace(requests=agent.requests), loads  # The step clears them, for less.
+        # The step clears the epoch's requests as it adds to them, which saves a pass over them.
+        return after._replace(requests=agent.requests), loads
 
     def step(carry: tuple[Clock, Agent, Tally]) -> tuple[Clock, Agent, Tally]:
         clock, agent, tally = carry
@@ -178,11 +180,11 @@ def run_block(run: Run, state: State, until: Scalar) -> tuple[State, Scalar]:
 
 
 def settle(run: Run, state: State, end: Scalar) -> State:
-    """End a span before the period `end`."""
+    """End a segment before the period `end`."""
     amounts = accounts.priced(state.tally, run.world, state.phase, state.references)
     scored = (state.since > run.scenario.demand.unscored) & (end > state.since)
     totals = select(
-        scored, accounts.add_span(state.totals, state.tally, run.world, amounts), state.totals
+        scored, accounts.add_segment(state.totals, state.tally, run.world, amounts), state.totals
     )
     return state._replace(since=end, tally=jax.tree.map(jnp.zeros_like, state.tally), totals=totals)
 
@@ -192,7 +194,7 @@ def checkpoint(run: Run, state: State, recorded: Tally | None) -> Checkpoint:
     world, totals = run.world, state.totals
     amounts = totals.amounts.value
     policy = by_position(run.policy, world.order)
-    facts = _told(run, state)
+    facts = _latest_facts(run, state)
     facts = dataclasses.replace(facts, foresight=facts.foresight._replace(predictions=None))
     reports = policy.report(facts, state.agent.state)
     return Checkpoint(
@@ -208,14 +210,14 @@ def checkpoint(run: Run, state: State, recorded: Tally | None) -> Checkpoint:
     )
 
 
-def _told(run: Run, state: State) -> Facts:
+def _latest_facts(run: Run, state: State) -> Facts:
     """The facts as of the latest decision."""
     period = state.agent.last_switch
-    return told(run.policy, run.facts(state.phase, period), run.world, state.agent, period)[0]
+    return facts_for(run.policy, run.facts(state.phase, period), run.world, state.agent, period)[0]
 
 
 def _faults(state: State, amounts: Array) -> Scalar:
-    traffic = amounts[2]  # It does not depend on the policy.
+    traffic = amounts[2]  # No policy can make the traffic NaN, so that is the demand's fault.
     return state.agent.faults | state.clock.faults | Fault.DEMAND.where(jnp.isnan(traffic))
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxcache.backend.platform import Platform, tracing_for
 from jaxcache.engine.stacking import form
@@ -23,7 +24,7 @@ _waiting: set[Future] = set()
 
 class Program(NamedTuple):
     compiled: Future
-    results: Any  # Their shapes.
+    results: PyTree  # Their shapes.
 
     def bytes_needed(self) -> int:
         """On each device, by XLA's own account."""

@@ -1,6 +1,7 @@
 """What a run gives back."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcache import checks
+from jaxcache.backend.arrays import Numbers
 from jaxcache.errors import InputError
 from jaxcache.intervals import mean_and_ci95
 from jaxcache.model.prices import net_reward
@@ -56,27 +58,27 @@ class Result:
         replayed: whether the requests were given, and not drawn.
     """
 
-    efficiency: Any
-    checkpoints: Any
-    reward: Any
-    cost: Any
-    traffic: Any
-    regret: Any
-    sampling_regret: Any
-    switching_regret: Any
-    hits: Any
-    total_requests: Any
-    bad_periods: Any
-    log_probability: Any
-    cached: Any = None
-    requests: Any = None
-    sizes: Any = None
+    efficiency: Numbers
+    checkpoints: Numbers
+    reward: Numbers
+    cost: Numbers
+    traffic: Numbers
+    regret: Numbers
+    sampling_regret: Numbers
+    switching_regret: Numbers
+    hits: Numbers
+    total_requests: Numbers
+    bad_periods: Numbers | None
+    log_probability: Numbers
+    cached: Numbers | None = None
+    requests: Numbers | None = None
+    sizes: Numbers | None = None
     baseline: str = ""
     _: dataclasses.KW_ONLY
-    cost_weight: Any = None
-    cache_reward: Any = None
-    cache_cost: Any = None
-    reports: dict[str, Any] = dataclasses.field(default_factory=dict)
+    cost_weight: Numbers | None = None
+    cache_reward: Numbers | None = None
+    cache_cost: Numbers | None = None
+    reports: Mapping[str, Numbers] = dataclasses.field(default_factory=dict)
     priced: bool = False
     replayed: bool = False
     author: Author = Author()
@@ -142,24 +144,24 @@ class Period(eqx.Module):
 class Checkpoint(NamedTuple):
     """What the loop keeps at each stop."""
 
-    amounts: Any  # As from `accounts.summed`.
-    hits: Any
-    requests: Any
-    bad_periods: Any
-    log_probability: Any
-    faults: Any
-    reports: dict[str, Any]
-    cached: Any
-    requested: Any
+    amounts: Numbers  # As from `accounts.summed`.
+    hits: Numbers
+    requests: Numbers
+    bad_periods: Numbers | None
+    log_probability: Numbers
+    faults: Numbers
+    reports: Mapping[str, Numbers]
+    cached: Numbers | None
+    requested: Numbers | None
 
 
 class Outcome(NamedTuple):
     """What a compiled run returns. Its last stop is the horizon, and a spare row follows."""
 
     stops: Checkpoint
-    cost_weight: Any
-    first_load: Any
-    sizes: Any
+    cost_weight: Numbers
+    first_load: Numbers
+    sizes: Numbers | None
 
 
 def result_of(outcome: Outcome, periods: Any) -> Result:

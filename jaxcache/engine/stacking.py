@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxcache.model.demand import Demand
 from jaxcache.model.predictions import PredictedCounts
@@ -25,9 +26,9 @@ _TIMING = (Schedule, Demand, PredictedCounts)
 class Stack(NamedTuple):
     """Several pytrees of one form. Each leaf is in one of these, and None in the others."""
 
-    stacked: Any
-    shared: Any
-    static: Any
+    stacked: PyTree
+    shared: PyTree
+    static: PyTree
 
 
 def form(tree: Any) -> Hashable:

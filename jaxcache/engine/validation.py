@@ -14,7 +14,7 @@ from jaxcache.backend import platform, rng
 from jaxcache.backend.periods import NEVER
 from jaxcache.bounds.baseline import Baseline, Measure
 from jaxcache.engine import knowledge
-from jaxcache.engine.agent import act, make_agent, told
+from jaxcache.engine.agent import act, facts_for, make_agent
 from jaxcache.engine.results import checked_reports
 from jaxcache.errors import InputError, unknown
 from jaxcache.model import system
@@ -89,8 +89,8 @@ def _warn_of_unlike_prices(scenario: Scenario) -> None:
         return
     if checks.traced(prices, scenario.sizes, scenario.cost_weight):
         return
-    earning = np.asarray(prices.values) > 0
-    ratio = np.median(scenario.sizes[earning] / prices.values[earning])
+    values = np.asarray(prices.values)
+    ratio = np.median(scenario.sizes[values > 0] / values[values > 0])
     if min(ratio, ratio * scenario.cost_weight) > 100:
         warnings.warn(
             f"A typical load takes {ratio * scenario.cost_weight:,.0f} hits to repay, since values "
@@ -140,7 +140,7 @@ def _first_decision(scenario: Scenario, policy: Policy) -> Any:
         policy = by_position(policy, world.order)
         agent = make_agent(policy, facts, world)
         agent = act(policy, facts, world, agent, first, lambda length: facts.foresight)
-        reports = policy.report(told(policy, facts, world, agent, first)[0], agent.state)
+        reports = policy.report(facts_for(policy, facts, world, agent, first)[0], agent.state)
         return checked_reports(policy, reports, world)
 
 

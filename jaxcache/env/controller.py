@@ -91,9 +91,9 @@ class Controller:
                 f"{scenario.capacity:,.15g}. Give fewer objects."
             )
         settings = Settings(
-            capacity=scenario.capacity,
+            capacity=float(scenario.capacity),
             max_users=_optional_count("max_users", max_users),
-            cost_weight=scenario.cost_weight,
+            cost_weight=float(scenario.cost_weight),
             horizon=_optional_count("horizon", horizon),
             feedback=feedback,
             seed=checks.seed(seed),

@@ -15,7 +15,7 @@ from jaxcache.backend import platform, rng
 from jaxcache.backend.periods import NEVER, whole_periods
 from jaxcache.backend.platform import Platform
 from jaxcache.backend.rng import Stream
-from jaxcache.engine.agent import Agent, act, make_agent, told
+from jaxcache.engine.agent import Agent, act, facts_for, make_agent
 from jaxcache.engine.validation import HORIZON
 from jaxcache.env import renewal
 from jaxcache.env.catalogue import Catalogue
@@ -286,5 +286,7 @@ def _act(
 ) -> Agent:
     with platform.tracing_for(target):
         policy = by_position(policy, world.order)
-        policy = with_start(policy, told(policy, facts, world, agent, period)[0], longest_start)
+        policy = with_start(
+            policy, facts_for(policy, facts, world, agent, period)[0], longest_start
+        )
         return act(policy, facts, world, agent, period, lambda length: facts.foresight)

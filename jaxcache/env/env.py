@@ -136,7 +136,9 @@ class Env:
         target = platform.default()
         if not by_ranking(solver):
             target = blocks.with_table(target, [scenario])
-        target = blocks.for_schedules(target, [scenario], [Every(self.hold)], self.horizon, spans=0)
+        target = blocks.for_schedules(
+            target, [scenario], [Every(self.hold)], self.horizon, segments=0
+        )
         lengths = np.int32(self.horizon), np.int32(self.hold)
         self._rules = as_leaves(_Rules(scenario, solver, *lengths, shuffle, target))
         self._fingerprint = None

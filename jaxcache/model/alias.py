@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcache.backend.kernels import kernel
+from jaxcache.backend.native import native_loop
 from jaxcache.backend.sums import reduce_each, running_sum
 
 _TOTAL = np.uint32(2**31)  # Probabilities are whole multiples of 2⁻³¹.
 
 
-@kernel
+@native_loop
 def build(popularity: Array) -> Array:
     """[files] probabilities to a table of uint32, whose length is a power of two.
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxcache import checks
 from jaxcache.backend import loops, platform
-from jaxcache.backend.kernels import add_at, kernel
+from jaxcache.backend.arrays import Number, Numbers
+from jaxcache.backend.native import add_at, native_loop
 from jaxcache.backend.periods import NEVER
 from jaxcache.backend.sums import count, stable_sum
 from jaxcache.errors import InputError
@@ -25,9 +26,9 @@ class Entries(NamedTuple):
     On a network, `files` are region × files + file.
     """
 
-    offsets: Any
-    files: Any
-    counts: Any
+    offsets: Numbers
+    files: Numbers
+    counts: Numbers
 
     def totals(self) -> np.ndarray:
         """[entries + 1] the requests before each entry, and then all of them."""
@@ -37,7 +38,7 @@ class Entries(NamedTuple):
         """[periods] the number of requests."""
         return np.diff(self.totals()[self.offsets])
 
-    def by_file(self, files: int, after: int = 0) -> np.ndarray:
+    def by_file(self, files: int, after: int | np.int32 | Numbers = 0) -> np.ndarray:
         """[files] the number of requests `after` so many periods."""
         first = self.offsets[after]
         return np.bincount(self.files[first:], self.counts[first:], files)
@@ -72,7 +73,7 @@ def checked_entries(name: str, matrix: Any, whole: bool = True) -> tuple[Entries
         offsets = np.searchsorted(periods, np.arange(len(matrix) + 1))
         entries = Entries(offsets, files, matrix[periods, files])
 
-    def refuse(bad: np.ndarray, advice: str) -> None:
+    def refuse(bad: Numbers, advice: str) -> None:
         if bad.any():
             entry = bad.argmax()
             period = np.searchsorted(entries.offsets, entry, side="right") - 1
@@ -90,11 +91,13 @@ class Counted(Demand, public=False):
     """Its stream is the entries of the matrix."""
 
     entries: Entries
-    warm_up: Any
-    mean: Any  # Ū
-    seen_after: Any = None  # [files] each file's first request, under the catalogue "seen",
-    new_files: Any = None  # and [periods] the next period in which one may be loaded.
-    totals: Any = None  # [entries + 1] the requests before each entry, if they are needed singly.
+    warm_up: np.int32 | Numbers
+    mean: Number  # Ū
+    # Under the catalogue "seen": [files] the period of each file's first request, and [periods] the
+    # next period in which a new file may be loaded.
+    seen_after: Numbers | None = None
+    new_files: Numbers | None = None
+    totals: Numbers | None = None  # [entries + 1] the requests before each, if they come singly.
 
     sampled: ClassVar[bool] = False
 
@@ -158,9 +161,11 @@ class Counted(Demand, public=False):
         return counts.reshape(phase.rates.shape)
 
     def requests_before(self, place: Array) -> Array:
+        assert self.totals is not None
         return jnp.take(self.totals, place, mode="clip")
 
     def cells_at(self, world: World, phase: Phase, numbers: Array) -> Array:
+        assert self.totals is not None
         entry = jnp.searchsorted(self.totals, numbers, side="right") - 1
         return phase.table[jnp.take(self.entries.files, entry, mode="clip")]
 
@@ -217,9 +222,9 @@ def cell_positions(world: World) -> Array:
     return (world.positions[None] + firsts[:, None]).ravel()
 
 
-@kernel
+@native_loop
 def add_entries(
-    positions: Array, files: Array, amounts: Array, first: Array, number: Array, *, block: int
+    positions: Array, files: Numbers, amounts: Numbers, first: Array, number: Array, *, block: int
 ) -> Array:
     """[cells] the sum of a `portion` of a sparse matrix's entries."""
 

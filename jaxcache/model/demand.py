@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Scalar, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Scalar, Shaped
 
+from jaxcache.backend.arrays import Number
 from jaxcache.backend.periods import NEVER, whole_periods
 from jaxcache.model.world import World
 from jaxcache.spec.parameters import Component
@@ -23,8 +24,8 @@ class Phase(NamedTuple):
     rates: Float[Array, "*regions files"]  # Expected requests in an average period: Ū p_f = U θ_f.
     table: Shaped[Array, " entries"]  # What requests look their cells up in.
     end: Scalar  # The first period of the next phase.
-    load: Any = 1.0  # The factor by which a drift changes the number of users.
-    memo: Any = None  # What a drift keeps for the next phase.
+    load: Number = 1.0  # The factor by which a drift changes the number of users.
+    memo: PyTree = None  # What a drift keeps for the next phase.
 
 
 class Demand(Component, public=False):

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcache import checks
 from jaxcache.backend import loops, platform, rng
+from jaxcache.backend.arrays import Numbers
 from jaxcache.backend.periods import whole_periods
 from jaxcache.errors import InputError
 from jaxcache.spec.parameters import Component, parameter
@@ -42,7 +43,7 @@ class Changing(Component, public=False):
 class Rates(Changing, public=False):
     """Row i of `shares` holds in step i: each file's expected requests a period, over Ū."""
 
-    shares: Any
+    shares: Numbers
     step: int = eqx.field(static=True)
 
     sets_load: ClassVar[bool] = True
@@ -238,7 +239,7 @@ class ShotNoise(Drift):
         step: the periods for which one popularity holds.
     """
 
-    lifetimes: Any = eqx.field(
+    lifetimes: tuple[float, ...] = eqx.field(
         default=(500, 2_000, 10_000), converter=_lifetimes, metadata={"list": True}
     )
     tail: float = parameter(2.5, above=1)

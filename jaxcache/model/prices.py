@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxcache import checks
+from jaxcache.backend.arrays import Numbers
 from jaxcache.errors import InputError
 
 
@@ -18,14 +19,14 @@ def net_reward(reward: Any, cost: Any, cost_weight: Any) -> Any:
 class InBytes(NamedTuple):
     """Values that are the bytes of an average response, so that reward is still traffic."""
 
-    values: Any
+    values: Numbers | None
 
 
 class Prices(eqx.Module):
     """[files] each file's value for a hit and cost for a load. None stands for the sizes."""
 
-    values: Any
-    load_costs: Any
+    values: Numbers | None
+    load_costs: Numbers | None
     in_bytes: bool = eqx.field(static=True)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcache import checks
 from jaxcache.backend import rng
+from jaxcache.backend.arrays import Number, Numbers
 from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import stable_sum
 from jaxcache.errors import InputError
@@ -25,8 +26,8 @@ class Regional(Demand, public=False):
     """Each of the users of `whole` comes from a region, and asks by that region's popularity."""
 
     whole: Demand
-    shares: Any
-    locality: Any  # None if the regions share one popularity.
+    shares: Numbers
+    locality: Number | None  # None if the regions share one popularity.
 
     steady: ClassVar[Any] = property(lambda self: self.whole.steady)
 
@@ -58,7 +59,7 @@ class Regional(Demand, public=False):
             before = before._replace(memo=memo)
         whole = self.whole.phase(world, period, before)
         local = whole.rates[None]
-        if rankings is not None:
+        if self.locality is not None:
             local = (1 - self.locality) * local + self.locality * whole.rates[rankings]
         rates = jnp.asarray(self.shares, float)[:, None] * local
         total = stable_sum(rates.ravel())

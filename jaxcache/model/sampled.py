@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcache.backend import loops, platform, rng
-from jaxcache.backend.kernels import add_at, kernel
+from jaxcache.backend.arrays import Number
+from jaxcache.backend.native import add_at, native_loop
 from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import count, reduce_each, stable_sum
 from jaxcache.model import alias
@@ -18,7 +19,7 @@ from jaxcache.model.demand import Demand, Phase
 from jaxcache.model.drift import Changing
 from jaxcache.model.world import World, reordered
 
-_USERS_BLOCK = 16  # Periods. Users' own code cannot run in a kernel, where blocks are small.
+_USERS_BLOCK = 16  # Periods. Users' own code cannot run in a native loop, where blocks are small.
 
 
 class Sampled(Demand, public=False):
@@ -85,7 +86,7 @@ class Arriving(Sampled, public=False):
     """The same, with `arrivals` in place of the paper's uniform number of users."""
 
     arrivals: Arrivals
-    mean: Any  # Ū
+    mean: Number  # Ū
 
     steady: ClassVar[bool] = False
 
@@ -181,11 +182,11 @@ def _drift_key(world: World) -> Array:
     return rng.subkey(world.key, Stream.DRIFT)
 
 
-@kernel
+@native_loop
 def _count_drawn(users: Array) -> Array:
     """Their sum, or −1 if one is no count or the sum may wrap.
 
-    Outside a kernel, XLA would draw them again for each use.
+    Outside a native loop, XLA would draw them again for each use.
     """
     most = 2**31 - 2**21
     is_count = (users >= 0) & (users % 1 == 0)
@@ -203,7 +204,7 @@ def _count_uniform(key: Array, max_users: Array, period: Array, length: Array, b
     return loops.over_portion(length, block, add_block, jnp.int32(0))
 
 
-@kernel
+@native_loop
 def _draw(
     table: Array, renumbering: Any, key: Array, first: Array, number: Array, *, block: int
 ) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcache import checks
+from jaxcache.backend.arrays import Number, Numbers
 from jaxcache.backend.sums import stable_sum
 from jaxcache.errors import InputError, unknown
 from jaxcache.model import zipf
@@ -75,20 +76,20 @@ class Scenario(eqx.Module):
         (3, [1.0, 1.0, 1.0], [1.0, 2.0, 4.0])
     """
 
-    sizes: Any
-    capacity: Any
-    max_users: Any
-    cost_weight: Any
-    skew: Any
-    unit: Any
-    features: Any
-    context: Any
+    sizes: Numbers
+    capacity: Number
+    max_users: Number
+    cost_weight: Number
+    skew: Number | None
+    unit: Number
+    features: Numbers | None
+    context: Numbers | None
     predictions: Predictions
     feedback: str = eqx.field(static=True)
     fractional: bool = eqx.field(static=True)
-    layout_index: Any  # So that the layouts share a compiled program.
-    weights: Any  # None for Zipf's law, where `skew` and `plateau` decide.
-    plateau: Any
+    layout_index: np.int32 | Numbers  # So that the layouts share a compiled program.
+    weights: Numbers | None  # None for Zipf's law, where `skew` and `plateau` decide.
+    plateau: Number
     prices: Prices
     demand: Demand
     topology: Topology
@@ -143,7 +144,7 @@ class Scenario(eqx.Module):
         is_zipf = popularity is None and skew is not None
         self.weights = None if is_zipf else _weights(popularity, self.files, ids)
         if skew is None and not checks.traced(self.weights):
-            skew = zipf.fit_skew(self.weights)
+            skew = zipf.fit_skew(np.asarray(self.weights))
         self.skew = None if skew is None else checks.number("skew", skew, 0, 100)
         self.plateau = checks.number("plateau", _plateau, 0, 1e9)
 
@@ -274,7 +275,7 @@ class Scenario(eqx.Module):
         if options.get("context") is not None:
             context = _context(options["context"], None)
             options["context"] = context.repeat(step, 0) if len(context) == len(rates) else context
-        demand = ByRates(Rates(rates / mean, step), Poisson(mean), mean)
+        demand = ByRates(Rates(shares=rates / mean, step=step), Poisson(mean), mean)
         return cls(sizes, rates.sum(0), capacity, _demand=demand, **_known(options))
 
     @property
@@ -302,6 +303,7 @@ class Scenario(eqx.Module):
     def popularity(self) -> Float[Array, " files"]:
         """[files] request probabilities, before any drift."""
         if self.weights is None:
+            assert self.skew is not None
             weights = zipf.weights(self.files, self.skew, self.plateau)
         else:
             weights = jnp.asarray(self.weights)

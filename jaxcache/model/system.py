@@ -58,9 +58,8 @@ def make_world(scenario: Scenario, key: PRNGKeyArray, horizon: ArrayLike) -> Wor
         return None if values is None else reordered(values, order, axis=0)
 
     topology = scenario.topology
-    capacities = topology.own_capacities
-    if capacities is None:
-        capacities = scenario.capacity, scenario.units.of_capacity(scenario.capacity)
+    shared = scenario.capacity, scenario.units.of_capacity(scenario.capacity)
+    capacities = topology.own_capacities or shared
     positions = files.at[order].set(files, mode="promise_in_bounds", unique_indices=True)
     units = reordered(scenario.units.sizes, size_order)
     return World(
@@ -97,7 +96,7 @@ def in_phase(
     return loops.branch((period == phase.end) & (period < until), enter, state)
 
 
-def span_end(scenario: Scenario, phase: Phase, period: Scalar, until: Scalar) -> Scalar:
+def segment_end(scenario: Scenario, phase: Phase, period: Scalar, until: Scalar) -> Scalar:
     """`until`, or an earlier period in which the popularity changes or the warm-up is over."""
     first_scored = scenario.demand.unscored + 1
     end = jnp.minimum(until, phase.end)
@@ -145,11 +144,11 @@ def pass_until(
     """Go on to the start of the period `until`, through any change of popularity."""
     demand = scenario.demand
 
-    def pass_span(passed: Passed) -> Passed:
+    def pass_segment(passed: Passed) -> Passed:
         since = passed.since
         enter = functools.partial(demand.phase, world, since)
         phase = in_phase(scenario, passed.phase, since, until, enter, passed.phase)
-        end = span_end(scenario, phase, since, until)
+        end = segment_end(scenario, phase, since, until)
         clock, traffic = advance(scenario, world, phase, passed.clock, end, counter)
         faults = Fault.DEMAND.where(jnp.isnan(phase.rates[..., 0]))  # All are NaN, or none.
         return Passed(
@@ -163,9 +162,9 @@ def pass_until(
     none = jnp.zeros(world.requests_shape, jnp.int32)
     passed = Passed(clock.period, clock, phase, none, none)
     if platform.current().whole_epochs:
-        return pass_span(passed)
+        return pass_segment(passed)
     with platform.tracing_for(platform.current()._replace(blocks=1)):
-        return loops.until(lambda passed: passed.since >= until, pass_span, passed)
+        return loops.until(lambda passed: passed.since >= until, pass_segment, passed)
 
 
 class Foresight(NamedTuple):

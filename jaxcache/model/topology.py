@@ -3,12 +3,11 @@
 What the caches hold is [*caches, files]: booleans, or fractions. Requests are [*regions, files].
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
+from jaxcache.backend.arrays import Numbers
 from jaxcache.backend.sums import sum_rows
 from jaxcache.model.coverage import Coverage
 
@@ -45,7 +44,7 @@ class SeveralCaches(eqx.Module):
     regional: bool = eqx.field(static=True)  # Whether the regions differ in popularity.
     shares: Float[Array, " regions"]
     gains: Float[Array, "places regions"] | None
-    own_capacities: Any  # [caches] in true sizes and in units, unless all have the scenario's.
+    own_capacities: tuple[Numbers, Numbers] | None  # [caches] in true sizes and in units.
 
     @property
     def caches(self) -> tuple[int]:

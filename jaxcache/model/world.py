@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxcache.backend import rng
+from jaxcache.backend.arrays import Numbers
 from jaxcache.backend.rng import Stream
 from jaxcache.model.topology import OneCache, Topology
 
@@ -65,7 +66,7 @@ class World(eqx.Module):
         return rng.subkey(self.key, Stream.SOLVER, period)
 
 
-def reordered(values: Array, order: Int[Array, " files"], axis: int = -1) -> Array:
+def reordered(values: Numbers, order: Int[Array, " files"], axis: int = -1) -> Array:
     """`values` taken in this `order` along an axis."""
     index = (*[slice(None)] * (axis % values.ndim), order)
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

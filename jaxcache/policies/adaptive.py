@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jaxcache.backend.kernels import kernel
+from jaxcache.backend.native import native_loop
 from jaxcache.backend.sums import reduce_each, sum_rows
 from jaxcache.policies.cost_aware import SHAPE, Belief, Files, first_guess, loyalty, upper_bound
 from jaxcache.policies.facts import Facts
@@ -125,7 +125,7 @@ class Mixture(NamedTuple):
         return facts.per_size(jnp.where(gain >= 0, gain, -jnp.inf))
 
 
-@kernel
+@native_loop
 def _credit(state: Mixture, hits: Files, least: Scalar, most: Scalar) -> Array:
     """The E step: each memory's part of the known files' hits, by its forecast. Then all hits."""
     per_hit = state.per_hit[:, 0]
@@ -220,7 +220,7 @@ class Memories(NamedTuple):
         return upper_bound(facts, belief._replace(a=a), left, cached, _MARGIN, optimism)
 
 
-@kernel
+@native_loop
 def _judge_forecasts(
     state: Memories, observed: Mask, hits: Files, length: Scalar, guess: Scalar, most: Scalar
 ) -> Float[Array, " 4"]:
@@ -250,7 +250,7 @@ def _posterior(facts: Facts, hits: Files, periods: Files) -> Belief:
     )
 
 
-@kernel
+@native_loop
 def _fit_prior(
     sizes: Files,
     available: Mask,

@@ -16,7 +16,7 @@ from jaxcache.policies.schedules import Every, Schedule
 
 Files = Float[Array, " files"]
 
-_SHARPNESS = (0.0, 2.0, 8.0, 32.0)  # Of the kernels. The first ignores the context.
+_SHARPNESS = (0.0, 2.0, 8.0, 32.0)  # Of the similarities. The first ignores the context.
 _STEPS = 6  # Of the regression on the features.
 _INTERCEPT_RIDGE = 0.1  # The first guess at the mean rate may be far off.
 _FIRMNESS = 5.0  # The prior's shape grows by this multiple of the log rates' explained variance.
@@ -30,8 +30,10 @@ class Clusters(NamedTuple):
     periods: Int[Array, " clusters"]
     spare: Scalar
     last: Scalar  # The cluster of the epoch before.
-    loss: Float[Array, " kernels"]  # Minus the log-likelihood of the hits that each has forecast.
-    changes: Float[Array, " kernels"]  # How often the context has changed, as each sees it.
+    loss: Float[
+        Array, " similarities"
+    ]  # Minus the log-likelihood of the hits that each has forecast.
+    changes: Float[Array, " similarities"]  # How often the context has changed, as each sees it.
 
 
 class ContextualUCB(Policy):
@@ -134,7 +136,7 @@ def _distances(state: Clusters) -> Float[Array, "clusters clusters"]:
     return sum_rows((points[:, :, None] - points[:, None]) ** 2) / (2 * varying)
 
 
-def _weights(state: Clusters, distances: Array) -> Float[Array, "kernels clusters"]:
+def _weights(state: Clusters, distances: Array) -> Float[Array, "similarities clusters"]:
     """How much each cluster says about the spare one's context. The nearest counts in full."""
     used = state.periods > 0
     distance = distances[state.spare]

@@ -58,7 +58,7 @@ class Facts(eqx.Module):
     feedback: str = eqx.field(static=True, default="hits")
     _: dataclasses.KW_ONLY
     features: Float[Array, "files d"] | None = None
-    available: Any = True
+    available: Bool[Array, " files"] | bool = True
     fractional: bool = eqx.field(static=True, default=False)
 
     # The rest is the engine's.

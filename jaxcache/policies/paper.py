@@ -58,7 +58,9 @@ class UpperBoundPolicy(CountingPolicy):
     """
 
     solver: Solver = eqx.field(default=Greedy(), kw_only=True)
-    start: Any = eqx.field(default=None, kw_only=True, converter=as_start)
+    start: Prior | NamedStart | str | None = eqx.field(
+        default=None, kw_only=True, converter=as_start
+    )
 
     @abc.abstractmethod
     def upper_bound(self, facts: Facts, estimate: Array, periods: Array, t: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxcache.backend import rng
 from jaxcache.backend.rng import Stream
@@ -18,7 +18,7 @@ from jaxcache.solvers.rounding import madow
 
 
 class Rounding(NamedTuple):
-    state: Any  # The policy's own.
+    state: PyTree  # The policy's own.
     fractions: Float[Array, "*caches files"]
     key: Array  # The data of the one key that rounds all through a run.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcache import checks
+from jaxcache.backend.arrays import Numbers
 from jaxcache.errors import InputError
 from jaxcache.spec.parameters import Component, parameter
 
@@ -23,7 +24,7 @@ class Prior(Component):
         periods: each file counts as seen for so many periods.
     """
 
-    demand: Any = eqx.field(
+    demand: Numbers = eqx.field(
         converter=partial(checks.numbers, "Prior's demand", low=0, high=1), metadata={"list": True}
     )
     periods: float = parameter(1, above=0)

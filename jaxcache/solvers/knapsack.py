@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcache.backend import platform, rng
-from jaxcache.backend.kernels import kernel
 from jaxcache.backend.loops import batch_max, branch, select
+from jaxcache.backend.native import native_loop
 from jaxcache.solvers import search
 
 MAX_CELLS = 2**24
@@ -95,10 +95,10 @@ class _Best(NamedTuple):
     """For each capacity, the best set so far."""
 
     worth: Array
-    infinite: Any  # Its size at a score of +∞.
+    infinite: Array | None  # Its size at a score of +∞.
 
 
-@kernel
+@native_loop
 def _best_set(scores: Array, sizes: Array, capacity: Array, *, width: int, finite: bool) -> Array:
     """The table has a bit for each file and capacity: whether the file improved the best set."""
     files = len(sizes)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcache.backend.kernels import kernel
 from jaxcache.backend.loops import branch
+from jaxcache.backend.native import native_loop
 from jaxcache.backend.sums import reduce_each, saturating_sum
 from jaxcache.solvers.ranking import OUT, TAKEN, ranks, tie_priorities
 
@@ -46,7 +46,7 @@ def pack(
     return Solution(taken, (cut >> shift).astype(jnp.uint32), ~cut == 0)
 
 
-@kernel
+@native_loop
 def _take_first_prefix(
     rank: Array, sizes: Array, capacity: Array, key: Array, guess: Array, *, may_overflow: bool
 ) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ class _Rest(NamedTuple):
     load: Array  # and the total size of the files that have it.
 
 
-@kernel
+@native_loop
 def _take_all_that_fit(
     rank: Array, sizes: Array, capacity: Array, key: Array, guess: Array, *, may_overflow: bool
 ) -> tuple[Array, Array]:

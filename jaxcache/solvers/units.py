@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcache import checks
+from jaxcache.backend.arrays import Number, Numbers
 from jaxcache.backend.sums import INT32_MAX
 
 _NEGLIGIBLE = 1e-4  # The share of a cache that rounding may waste, so that sums fit in int32.
@@ -16,10 +17,10 @@ _FINEST = 2**30  # Units in a cache, where they do not.
 
 
 class Units(eqx.Module):
-    unit: Any  # The true size of one unit.
-    sizes: Any  # [files] rounded up: int32, or uint32 if their sum may overflow.
-    capacity: Any  # int32, rounded down.
-    true_capacity: Any  # What `capacity` stands for. Float32 cannot tell 6 GB from a byte less.
+    unit: Number  # The true size of one unit.
+    sizes: Numbers  # [files] rounded up: int32, or uint32 if their sum may overflow.
+    capacity: np.int32 | Numbers  # int32, rounded down.
+    true_capacity: Number  # What `capacity` stands for. Float32 cannot tell 6 GB from a byte less.
     # Static, so that scenarios of both types cannot be stacked into one type.
     may_overflow: bool = eqx.field(static=True, default=False)
 
@@ -34,11 +35,12 @@ class Units(eqx.Module):
         return xp.where(capacity == self.true_capacity, self.capacity, rounded_down)
 
 
-def to_units(sizes: np.ndarray, capacity: Any, smallest_capacity: Any = None) -> Units:
+def to_units(sizes: Numbers, capacity: Any, smallest_capacity: Number | None = None) -> Units:
     """The coarsest unit that is exact, or else one that wastes a negligible share of the cache.
 
     Sizes round up, so that a cache is never overfull. A network gives its `smallest_capacity`.
     """
+    sizes = np.asarray(sizes)
     if checks.traced(capacity):
         return _for_any_capacity(sizes, capacity)
     fitting = sizes[sizes <= capacity]
@@ -51,7 +53,7 @@ def to_units(sizes: np.ndarray, capacity: Any, smallest_capacity: Any = None) ->
     if exact is not None and fitting.sum() / exact <= budget:
         return _in_units(sizes, capacity, exact, np.int32, exactly=True)
     coarse = _power_of_two(fitting.sum() / budget)
-    if _waste(fitting, coarse, smallest_capacity or capacity) <= _NEGLIGIBLE:
+    if _waste(fitting, coarse, float(smallest_capacity or capacity)) <= _NEGLIGIBLE:
         return _in_units(sizes, capacity, coarse, np.int32)
     if exact is not None and capacity / exact <= _FINEST:
         return _in_units(sizes, capacity, exact, np.uint32, exactly=True)

@@ -1,4 +1,4 @@
-"""Kernels give what plain `vmap` gives, in the cases that XLA's native loops find hard."""
+"""Native loops give what plain `vmap` gives, in the cases that XLA finds hard."""
 
 import jax
 import jax.numpy as jnp
@@ -7,20 +7,20 @@ import pytest
 
 import jaxcache as jc
 from jaxcache.backend import platform
-from jaxcache.backend.kernels import add_at, kernel
+from jaxcache.backend.native import add_at, native_loop
 from jaxcache.solvers import knapsack
 
 
-@kernel
+@native_loop
 def tally(items, amounts, unused, *, bins):
     return add_at(jnp.zeros(bins, jnp.int32), lambda item: item % bins, items, amounts)
 
 
 @pytest.mark.parametrize("wanted", [True, False])
-def test_kernels_are_in_the_program_unless_turned_off(wanted, monkeypatch):
+def test_native_loops_are_in_the_program_unless_turned_off(wanted, monkeypatch):
     monkeypatch.setenv("JAXCACHE_KERNELS", str(int(wanted)))
     tested = (
-        jax.__version_info__[:2] <= platform.KERNELS_TESTED_UP_TO and jax.default_backend() == "cpu"
+        jax.__version_info__[:2] <= platform.NATIVE_TESTED_UP_TO and jax.default_backend() == "cpu"
     )
     run = jax.jit(lambda key: jc.rollout(jc.Scenario.zipf(12, 40), jc.Myopic(), key, 20).efficiency)
     assert ("xla_cpu_small_call" in run.lower(jax.random.key(0)).as_text()) == (wanted and tested)
@@ -68,7 +68,7 @@ def test_one_run_on_a_large_catalogue_matches_plain_vmap(monkeypatch):
         return jc.simulate(scenario, policy, 100, 1)
 
     if not platform.default().native:
-        pytest.skip("This JAX or device has no kernels to compare.")
+        pytest.skip("This JAX or device has no native loops to compare.")
     native = run()
     monkeypatch.setenv("JAXCACHE_KERNELS", "0")
     assert not platform.default().native

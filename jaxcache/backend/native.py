@@ -1,7 +1,7 @@
 """Functions that a CPU runs as native loops, for one run after another.
 
 Under `vmap`, XLA passes over the whole batch for each operation, and each loop waits for its
-slowest run. A kernel keeps one run in the core's cache, and stops when that run is done. On an
+slowest run. A native loop keeps one run in the core's cache, and stops when that run is done. On an
 accelerator it is plain `vmap`.
 """
 
@@ -22,11 +22,11 @@ from jaxcache.backend import platform
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def kernel(function: F) -> F:
+def native_loop(function: F) -> F:
     """Decorates a function from arrays, and static keywords, to arrays. It has no gradient.
 
     It may not sort, scatter, reduce floats or call `cond`, or XLA can crash. So users' code never
-    runs in a kernel.
+    runs in a native loop.
     """
 
     @functools.wraps(function)
@@ -43,7 +43,7 @@ def kernel(function: F) -> F:
 def add_at(
     counts: Array, index_of: Callable[[Array], Array], items: Array, amounts: Array
 ) -> Array:
-    """A kernel's scatter: `counts` with `amounts` added at `index_of(items)`, all in bounds."""
+    """A scatter for native loops: `counts` with `amounts` added at `index_of(items)`."""
     if not platform.current().native:
         places = counts.at[index_of(items)]
         return places.add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -78,9 +78,9 @@ def _native(function: Callable, structure: Any, static: tuple, axes: tuple) -> C
         each, common = eqx.partition(list(arrays), list(axes[0]))
         return jax.lax.map(lambda run: in_loops(axes[1:], eqx.combine(run, common)), each)
 
-    # XLA crashes on a kernel that leaves an argument unused, as it does once a constant is folded
-    # in, and on one whose only result it would share out among threads. So barriers hide the
-    # arrays, and keep them among the results.
+    # XLA crashes on a native loop that leaves an argument unused, as it does once a constant is
+    # folded in, and on one whose only result it would share out among threads. So barriers hide
+    # the arrays, and keep them among the results.
     @jax.jit
     @functools.wraps(function)  # For its name in profiles.
     def whole(*arrays: Array) -> tuple:
