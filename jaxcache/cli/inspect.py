@@ -18,7 +18,7 @@ from jaxcache.logs.read import read
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ReaderFlags(Options):
-    """How to read the logs. What is left out must follow from the log itself."""
+    """How to read the logs, where their format and the names of their columns do not say."""
 
     objects: int | None = None
     """The number of objects, whose ids count from 0 or 1, with those that nobody requested."""
@@ -73,7 +73,7 @@ def _how_read(log: Log) -> list[str]:
 
 def _missing_columns(log: Log) -> list[str]:
     notes = []
-    if not any("size_column" in detected for detected in log.detected.values()):
+    if not log.has_sizes:
         notes.append("There is no size column, so every object has size 1.")
     if log.times is None:
         notes.append("There is no time column, so rows keep their order.")

@@ -14,12 +14,13 @@ import scipy
 
 from jaxcache.errors import InputError, import_extra, unknown
 from jaxcache.logs import files
-from jaxcache.logs.columns import candidates
-from jaxcache.logs.options import Ambiguity, EmptyFile, Options
+from jaxcache.logs.names import named_roles
+from jaxcache.logs.options import EmptyFile, Options, Stop
 from jaxcache.logs.source import BATCH_ROWS, Source, table_source
 from jaxcache.logs.text import field_source, text_source
 from jaxcache.store.text import encoding_of
 
+HEAD_BYTES = 2**16
 _MAGIC = {b"PAR1\x15": "parquet", b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "mat"}
 _REFUSED = {
     rb"\x80[\x02-\x05]": "a pickle, which could run code. Save it as .npy or CSV",
@@ -30,9 +31,9 @@ _REFUSED = {
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 
 
-def file_source(path: Path, name: str, options: Options) -> Source:
-    """The file at `path`, which its user knows as `name`."""
-    head = next(files.blocks(path, 2**16), b"")
+def file_source(path: Path, options: Options) -> Source:
+    """The file at `path`, in columns."""
+    head = next(files.blocks(path, HEAD_BYTES), b"")
     if not head:
         raise EmptyFile
     for magic, what in _REFUSED.items():
@@ -46,19 +47,25 @@ def file_source(path: Path, name: str, options: Options) -> Source:
     if kind in ("npy", "mat"):
         return _arrays(path, kind, options)
     if kind == "xlsx":
-        return _workbook(path, name, options)
-    # Zero bytes mean UTF-16 only if its line ends have them too. A server may log a stray one.
-    is_wide = re.search(rb"^\xff\xfe|^\xfe\xff|[\r\n]\0[^\r\n]|[^\r\n]\0[\r\n]\0", head)
-    encoding = options.encoding or encoding_of(head if is_wide else head.replace(b"\0", b""))
+        return _workbook(path, options)
+    encoding = options.encoding or encoding_of(_whole_characters(head))
     controls = re.findall("[\0-\b\x0e-\x1a]", head.decode(encoding, "replace"))
     if len(controls) > len(head) / 25:
         raise InputError(
             "It is not text, and not Parquet, oracleGeneral, NumPy, MATLAB or Excel. "
             "Load its ids yourself, and give the array to read_log."
         )
-    source = text_source(lambda: files.lines(path, encoding), name, options)
+    source = text_source(lambda: files.lines(path, encoding), options)
     source.detected["encoding"] = encoding
     return field_source(source, options)
+
+
+def _whole_characters(head: bytes) -> bytes:
+    """The head, less a character that its end may have cut. No encoding has units over 4 bytes."""
+    end = len(head)
+    while len(head) == HEAD_BYTES and end > 4 and head[end - 1] > 127:
+        end -= 4
+    return head[:end]
 
 
 def _binary_format(path: Path, head: bytes) -> str | None:
@@ -121,8 +128,8 @@ def _column(array: pa.Array, index: pd.Index) -> pd.Series:
         array = array.dictionary_decode()
     if pa.types.is_timestamp(array.type):
         return array.to_pandas().set_axis(index)
-    if pa.types.is_nested(array.type):  # Lists and records can play no role.
-        array = pa.nulls(len(array), pa.string())
+    if pa.types.is_nested(array.type):
+        return pd.Series(array.to_pylist(), index, object)
     if pa.types.is_temporal(array.type):
         array = array.cast(pa.string())
     return files.series(array, index)
@@ -154,7 +161,7 @@ def _arrays(path: Path, kind: str, options: Options) -> Source:
     return table_source(_chosen(arrays, "variable", options), kind)
 
 
-def _workbook(path: Path, name: str, options: Options) -> Source:
+def _workbook(path: Path, options: Options) -> Source:
     """A sheet is read as the CSV that it would be saved as, with its titles and empty rows."""
     import_extra("openpyxl", "logs")
     with files.reading("an Excel workbook"), path.open("rb") as file:
@@ -167,14 +174,14 @@ def _workbook(path: Path, name: str, options: Options) -> Source:
         sheets = logs or sheets
     lines = _chosen(sheets, "sheet", options).to_csv(header=False, index=False).splitlines()
     block = files.series(lines, np.arange(1, len(lines) + 1))
-    source = text_source(lambda: iter([block]), name, options)
+    source = text_source(lambda: iter([block]), options)
     source.detected["format"] = "xlsx"
     return source
 
 
 def _names_ids(sheet: pd.DataFrame) -> bool:
     rows = sheet.head(20).to_numpy(str).tolist()
-    return any("id" in candidates(row) for row in rows)
+    return any("id" in named_roles(row) for row in rows)
 
 
 def _chosen(parts: dict[str, Any], kind: str, options: Options) -> Any:
@@ -187,5 +194,5 @@ def _chosen(parts: dict[str, Any], kind: str, options: Options) -> Any:
     if len(parts) > 1:
         names = ", ".join(map(repr, list(parts)[:20]))
         reason = f"It has several {kind}s, {names}, and --field says which is the log."
-        raise Ambiguity(reason, [{"field": name} for name in parts])
+        raise Stop(reason, field="NAME")
     return next(iter(parts.values()))

@@ -1,12 +1,15 @@
 """Cells as text and as numbers."""
 
 import contextlib
+import json
 import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_LIST = r'\[(?:[^\[\]"]|"(?:[^"\\]|\\.)*")*\]'
 
 
 def text(column: pd.Series) -> pd.Series:
@@ -24,7 +27,32 @@ def as_text(cell: object) -> str:
         return cell.decode(errors="backslashreplace")
     if isinstance(cell, float) and cell.is_integer():  # One missing value makes integers floats.
         return str(int(cell))
+    if isinstance(cell, list | tuple | np.ndarray):
+        return json.dumps([as_text(member) for member in cell], ensure_ascii=False)
     return str(cell)
+
+
+def members(column: pd.Series, is_plural: bool) -> list[list[str]] | None:
+    """The members of each cell, or None if no cell is a list.
+
+    A list stands in square brackets. In a column whose name `is_plural`, it needs none.
+    """
+    if column.dtype.kind in "iuf":
+        return None
+    texts = text(column)
+    if not (is_plural or texts.str.startswith("[").any()):
+        return None
+
+    def split(cell: str) -> list[str]:
+        if re.fullmatch(_LIST, cell):
+            with contextlib.suppress(ValueError):
+                return [as_text(member) for member in json.loads(cell)]
+        elif not is_plural:
+            return [cell]
+        found = re.findall(r"'([^']*)'|([^\s,;|\[\]]+)", cell)
+        return [quoted or bare for quoted, bare in found]
+
+    return [split(cell) for cell in texts.tolist()]
 
 
 def joined(columns: list[pd.Series], between: str) -> pd.Series:

@@ -14,8 +14,10 @@ from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.logs import cells
 from jaxcache.logs.log import Log, Skipped
-from jaxcache.logs.options import Options
-from jaxcache.logs.rows import FLAWS, SITE_END, Rows
+from jaxcache.logs.names import TOTAL
+from jaxcache.logs.options import Options, Stop
+from jaxcache.logs.rows import SITE_END, Rows, traffic
+from jaxcache.logs.skipped import FLAWS
 from jaxcache.logs.source import Source
 
 _SAVED_FLOAT = re.compile(r"\d\.\d{18}e\+\d\d|\d+\.0+")  # as numpy and pandas write whole ids
@@ -34,9 +36,11 @@ class Collector:
         self.roles: set[str] | None = None
         self.detected: dict[str, dict[str, str]] = {}
         self.skipped: list[Skipped] = []
+        self.whole_bytes = 0.0
+        self.partial_bytes = 0.0  # of the rows with status 206 that were left out
 
-    def add(self, name: str, source: Source, options: Options, trial: bool = False) -> None:
-        """Add one source's requests, or in a trial only the first."""
+    def add(self, name: str, source: Source, options: Options) -> None:
+        """Add one source's requests."""
         rows = Rows(name, source, options)
         roles = rows.roles.keys() & {"time", "size"}
         if self.roles is not None and roles != self.roles:
@@ -45,11 +49,11 @@ class Collector:
                 f"Only some of the files have a {odd} column. Set --{odd}-column none."
             )
         self.roles = roles
-        for batch in [rows.sample] if trial else rows:
+        for batch in rows:
             self._keep(batch)
             for title, at in rows.kept.items():
                 self.kept[title].append(_kept_cells(batch[at], rows))
-        rows.skipped.check()
+        self.partial_bytes += rows.partial_bytes
         self.detected[name] = rows.detected()
         self.skipped += rows.skipped.by_reason.values()
 
@@ -61,10 +65,11 @@ class Collector:
         counts = batch["count"].to_numpy() if "count" in batch else np.broadcast_to(1, len(batch))
         self.parts["id"].append(codes[local])
         self.parts["count"].append(counts)
+        sent = traffic(batch)
+        self.whole_bytes += sent.sum()
         if "size" in batch:
             np.maximum.at(self.sizes, codes[local], batch["size"].to_numpy())
-            sent = batch["sent" if "sent" in batch else "size"].to_numpy(float)
-            for total, amounts in zip(self.totals, (counts, sent * counts), strict=True):
+            for total, amounts in zip(self.totals, (counts, sent), strict=True):
                 np.add.at(total, codes, np.bincount(local, amounts))
         if "region" in batch:
             local, codes = _encode(batch["region"], self.regions)
@@ -74,6 +79,14 @@ class Collector:
 
     def log(self) -> Log:
         """The rows in time order, with the objects in the order of their ids."""
+        if self.partial_bytes > self.whole_bytes:
+            share = self.partial_bytes / (self.partial_bytes + self.whole_bytes)
+            raise Stop(
+                f"Rows with status 206 are {share:.0%} of the bytes, and do not say which bytes "
+                "they asked for. status=200 leaves them out. status=200,206 counts each as a "
+                "request for the whole object, which invents hits.",
+                where="status=200",
+            )
         if not any(counts.any() for counts in self.parts["count"]):
             reasons = "".join(f" Skipped {skipped}." for skipped in self.skipped)
             advice = " --where says which rows count." if reasons else " The log is empty."
@@ -84,7 +97,7 @@ class Collector:
         places = np.array([place[name] for name in names], np.int32)
         sizes = np.ones(len(ids), np.int64)
         np.maximum.at(sizes, places, self.sizes[: len(places)])
-        requests, traffic = (np.bincount(places, each[: len(places)]) for each in self.totals)
+        requests, sent = (np.bincount(places, each[: len(places)]) for each in self.totals)
 
         # One array at a time keeps the peak of memory low.
         files = places[np.concatenate(self.parts.pop("id"))]
@@ -112,7 +125,7 @@ class Collector:
             tuple(f"{each.source}: skipped {each}." for each in flaws),
             regions=regions,
             origins=origins,
-            sent=np.where(traffic > 0, traffic / np.maximum(requests, 1), sizes),
+            sent=np.where(sent > 0, sent / np.maximum(requests, 1), sizes),
             columns=columns,
         )
 
@@ -167,6 +180,18 @@ def _sorted(ids: set[str]) -> list[str]:
     return in_text_order
 
 
+def check_totals(log: Log, where: str | None) -> None:
+    """Stop if an id is named as a total, in a table where such a row would read like any other."""
+    is_summable = log.has_counts or (log.times is None and log.has_sizes)
+    if is_summable and not re.search(r"(?i)(?:^|;)\s*id\s*=", where or ""):
+        totals = list(filter(re.compile(TOTAL).fullmatch, log.ids))[:20]
+        if totals:
+            reason = (
+                f"{totals[0][:60]!r} may be a total or an average. If it is an object, give id=*."
+            )
+            raise Stop(reason, where="id!=" + ",".join(x.partition("|")[0] for x in totals))
+
+
 def with_catalogue(log: Log, objects: Any) -> Log:
     """The log with a declared catalogue: a number of objects, their ids, or their sizes by id."""
     if objects is None:
@@ -194,6 +219,5 @@ def with_catalogue(log: Log, objects: Any) -> Log:
         return log
     sizes = checks.numbers("objects", list(objects.values()), 1, 2**53)
     sizes = np.ceil(sizes).astype(np.int64)
-    has_sizes = any("size_column" in each for each in log.detected.values())
-    sent = np.where(has_sizes & (log.frequencies > 0), log.mean_sizes, sizes)
+    sent = np.where(log.has_sizes & (log.frequencies > 0), log.mean_sizes, sizes)
     return dataclasses.replace(log, sizes=sizes, sent=sent)

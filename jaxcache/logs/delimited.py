@@ -1,9 +1,8 @@
 """Split lines into fields, with pyarrow's parser."""
 
-import functools
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,14 +14,22 @@ from jaxcache.logs.source import flaws
 
 SPACE = " "  # any run of white space
 _STAND_IN = "\x1f"  # for a separator that is longer than the one byte that pyarrow takes
-_QUOTED = r'"(?:[^"]|"")*"'
+_WRONG_WIDTH = "wrong number of fields"
+
+
+class Parsed(NamedTuple):
+    """What pyarrow made of some lines."""
+
+    rows: pd.DataFrame
+    odd: pd.DataFrame  # the text and the width of the rows that have another width
+    unfinished: int  # how many of the last lines lie in a quote that is still open
 
 
 def fields(line: str, separator: str) -> list[str]:
     """One line's fields."""
     if separator != SPACE and separator not in line:
         return [line.strip()]
-    text, delimiter = _plain(pa.array([line]), separator)
+    text, delimiter = _with_one_byte(pa.array([line]), separator)
     try:
         header = csv.open_csv(
             pa.BufferReader(f"{text[0]}\n".encode()),
@@ -38,40 +45,96 @@ def split(
     blocks: Iterable[pd.Series], separator: str, names: list[str], positions: list[int]
 ) -> Iterator[pd.DataFrame]:
     """The fields at `positions`. A row may lack unnamed columns at its end, or add empty ones."""
-    named = [at for at, name in enumerate(names) if name]
-    needed = 1 + max([1, *positions, *named])
+    needed = 1 + max([1, *positions, *(at for at, name in enumerate(names) if name)])
     # Words after a last column that has no name, such as a user agent, shift nothing.
-    last = MAX_LINE_BYTES if separator == SPACE and not names[-1] else len(names)
-
-    def rows_of(lines: pd.Series, quotes: bool) -> tuple[pd.DataFrame, pd.Series]:
-        """The rows, and the last lines if they lie in a quote that is still open."""
-        text, delimiter = _plain(pa.chunked_array(pa.array(lines)).combine_chunks(), separator)
-        parse = functools.partial(_parse, delimiter, quotes, positions, last)
-        usual = len(fields(lines.iloc[len(lines) // 2], separator))
-        rows, odd, unfinished = parse(text, lines.index, max(needed, usual))
+    allowed = MAX_LINE_BYTES if separator == SPACE and not names[-1] else len(names)
+    held = series([], [])
+    for block in filter(len, blocks):
+        lines = pd.concat([held, block]) if len(held) else block
+        text, delimiter = _with_one_byte(pa.chunked_array(pa.array(lines)), separator)
+        parser = _Parser(delimiter, positions, allowed)
+        usual = max(needed, len(fields(lines.iloc[len(lines) // 2], separator)))
+        rows, odd, unfinished = parser.minding_stray_quotes(text, lines.index, usual)
         parts = [rows]
         for width, group in odd.groupby("width"):
             if width >= needed:
-                parts.append(parse(pa.array(group["text"].tolist()), group.index, width)[0])
+                parts.append(parser(pa.array(group["text"].tolist()), group.index, width).rows)
             else:
                 parts.append(_flawed(group.index, positions))
-        if len(parts) > 1:
-            rows = pd.concat(parts).sort_index(kind="stable")
-        return rows, lines.iloc[len(lines) - unfinished :]
-
-    held = series([], np.arange(0))
-    for block in filter(len, blocks):
-        rows, held = rows_of(pd.concat([held, block]) if len(held) else block, quotes=True)
-        yield rows
-        if held.str.len().sum() > MAX_LINE_BYTES:  # No field is so long, so the quote is a stray.
-            rows, held = rows_of(held, quotes=False)
-            yield rows
-    # One last line with an open quote was cut.
-    yield rows_of(held, quotes=False)[0] if len(held) > 1 else _flawed(held.index, positions)
+        yield pd.concat(parts).sort_index(kind="stable") if len(parts) > 1 else rows
+        held = lines.iloc[len(lines) - unfinished :]
+        if held.str.len().sum() > MAX_LINE_BYTES:
+            raise _open_quote(held.index[0])
+    if len(held) > 1:
+        raise _open_quote(held.index[0])
+    yield _flawed(held.index, positions)  # One last line with an open quote was cut.
 
 
-def _plain(lines: pa.Array, separator: str) -> tuple[pa.Array, str]:
-    """The lines with one byte between their fields, and that byte."""
+class _Parser(NamedTuple):
+    delimiter: str
+    positions: list[int]
+    allowed: int  # Fields from this position on must be empty.
+
+    def minding_stray_quotes(self, lines: pa.Array, numbers: pd.Index, width: int) -> Parsed:
+        """A quote that swallows lines which are whole rows is a character like any other."""
+        parsed = self(lines, numbers, width)
+        found = len(parsed.rows) + len(parsed.odd) + bool(parsed.unfinished)
+        if found == len(lines):
+            return parsed
+        unquoted = self(lines, numbers, width, quotes=False)
+        if len(unquoted.rows) <= found:
+            return parsed
+        if len(unquoted.odd):
+            unpaired = pc.count_substring(lines, '"').to_numpy() % 2
+            raise _open_quote(numbers[unpaired.argmax()])
+        for at in self.positions:
+            unquoted.rows[at] = unquoted.rows[at].str.replace('^"(.*)"$', r"\1", regex=True)
+        return unquoted
+
+    def __call__(
+        self, lines: pa.Array, numbers: pd.Index, width: int, quotes: bool = True
+    ) -> Parsed:
+        # This end mark is always the last odd row: alone, or with a row whose quote it closes.
+        end_mark = pa.array(['"' + self.delimiter * width])
+        marked = pa.concat_arrays([lines.cast(pa.string()), end_mark])
+        content = pc.binary_join(pa.ListArray.from_arrays([0, len(marked)], marked), "\n")
+        buffer = content[0].as_buffer()
+        odd: list[csv.InvalidRow] = []
+
+        def set_aside(row: csv.InvalidRow) -> str:
+            odd.append(row)
+            return "skip"
+
+        extra = list(range(self.allowed, width))
+        types = {str(at): pa.string() for at in self.positions + extra}
+        names = [str(at) for at in range(width)]
+        table = csv.open_csv(
+            pa.BufferReader(buffer),
+            csv.ReadOptions(use_threads=False, block_size=len(buffer) + 1, column_names=names),
+            csv.ParseOptions(
+                delimiter=self.delimiter,
+                quote_char='"' if quotes else False,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            csv.ConvertOptions(column_types=types, include_columns=list(types)),
+        ).read_all()
+        unfinished = odd.pop().text.count("\n")
+        places = [row.number - 1 for row in odd]
+        index = numbers[: len(table) + len(odd)].delete(places)
+        cells = {int(name): series(pc.utf8_trim_whitespace(table[name]), index) for name in types}
+        rows = pd.DataFrame(cells, index)
+        if extra:
+            overfull = (rows[extra] != "").any(axis=1).to_numpy(bool)
+            rows = rows[self.positions].assign(flaw=flaws(overfull, _WRONG_WIDTH))
+        others = {"text": [row.text for row in odd], "width": [row.actual_columns for row in odd]}
+        return Parsed(rows, pd.DataFrame(others, numbers[places]), unfinished)
+
+
+def _with_one_byte(lines: pa.Array | pa.ChunkedArray, separator: str) -> tuple[pa.Array, str]:
+    """The lines with one byte between their fields and no space before a quote, and that byte."""
+    lines = lines.combine_chunks() if isinstance(lines, pa.ChunkedArray) else lines
     if separator == SPACE:
         trimmed = pc.ascii_trim_whitespace(lines)
         return pc.replace_substring_regex(trimmed, r"\s\s+|\t", SPACE), SPACE
@@ -79,84 +142,18 @@ def _plain(lines: pa.Array, separator: str) -> tuple[pa.Array, str]:
         lines = pc.replace_substring(lines, separator, _STAND_IN)
         separator = _STAND_IN
     if pc.any(pc.match_substring(lines, ' "')).as_py():
-        mark = _escaped(separator)
-        before_quote = f'(^|{mark}) +("[^"]|""$|""{mark})'
-        lines = pc.replace_substring_regex(lines, before_quote, r"\1\2")
+        mark = rf"\x{ord(separator):02x}"
+        lines = pc.replace_substring_regex(lines, f'(^|{mark}) +("[^"]|""$|""{mark})', r"\1\2")
     return lines, separator
 
 
-def _parse(
-    delimiter: str,
-    quotes: bool,
-    positions: list[int],
-    last: int,
-    lines: pa.Array,
-    numbers: pd.Index,
-    width: int,
-) -> tuple[pd.DataFrame, pd.DataFrame, int]:
-    """The rows of this width, the other rows, and how many last lines lie in an open quote.
-
-    Fields from the position `last` on must be empty.
-    """
-    # The last row is this end mark, alone or as the end of a row whose quote it closes.
-    end_mark = pa.array(['"' + delimiter * width])
-    marked = pa.concat_arrays([lines.cast(pa.string()), end_mark])
-    content = pc.binary_join(pa.ListArray.from_arrays([0, len(marked)], marked), "\n")
-    mark = _escaped(delimiter)
-    # If no field is properly quoted, as in most TSV, a quote is a character like any other.
-    quoted_field = rf"(?:^|[\n{mark}]){_QUOTED} *[\n{mark}]"
-    has_quotes = quotes and pc.any(pc.match_substring(lines, '"')).as_py()
-    quoting = has_quotes and pc.match_substring_regex(content, quoted_field)[0].as_py()
-    odd: list[csv.InvalidRow] = []
-
-    def set_aside(row: csv.InvalidRow) -> str:
-        odd.append(row)
-        return "skip"
-
-    extra = list(range(last, width))
-    types = {str(at): pa.string() for at in positions + extra}
-    buffer = content[0].as_buffer()
-    names = [str(at) for at in range(width)]
-    table = csv.open_csv(
-        pa.BufferReader(buffer),
-        csv.ReadOptions(use_threads=False, block_size=len(buffer) + 1, column_names=names),
-        csv.ParseOptions(
-            delimiter=delimiter,
-            quote_char='"' if quoting else False,
-            newlines_in_values=True,
-            ignore_empty_lines=False,
-            invalid_row_handler=set_aside,
-        ),
-        csv.ConvertOptions(column_types=types, include_columns=list(types)),
-    ).read_all()
-    unfinished = odd.pop().text.count("\n")
-    total = len(table) + len(odd)
-    if total + unfinished < len(lines):  # Some rows span lines, which a stray quote would do too.
-        valid = rf'^(?:(?:{_QUOTED} *|[^"\n{mark}][^\n{mark}]*|)[\n{mark}])*"(?:[^"]|"")*"?{mark}*$'
-        if not pc.match_substring_regex(content, valid)[0].as_py():
-            unpaired = pc.count_substring(lines, '"').to_numpy() % 2
-            raise InputError(
-                f"A quote near line {numbers[unpaired.argmax()]:,} is not closed, so rows would "
-                "be lost in its field. Close or remove it, or give a --pattern."
-            )
-
-    places = [row.number - 1 for row in odd]
-    index = numbers[:total].delete(places)
-    cells = {int(name): series(pc.utf8_trim_whitespace(table[name]), index) for name in types}
-    rows = pd.DataFrame(cells, index)
-    if extra:
-        overfull = (rows[extra] != "").any(axis=1).to_numpy(bool)
-        rows = rows[positions].assign(flaw=flaws(overfull, "wrong number of fields"))
-    others = {"text": [row.text for row in odd], "width": [row.actual_columns for row in odd]}
-    return rows, pd.DataFrame(others, numbers[places]), unfinished
+def _open_quote(line: int) -> InputError:
+    return InputError(
+        f"A quote near line {line:,} is not closed, so rows would be lost in its field. "
+        "Close or remove it, or give a --pattern."
+    )
 
 
 def _flawed(index: pd.Index, positions: list[int]) -> pd.DataFrame:
     empty = series([""] * len(index), index)
-    return pd.DataFrame(dict.fromkeys(positions, empty), index).assign(
-        flaw="wrong number of fields"
-    )
-
-
-def _escaped(delimiter: str) -> str:
-    return rf"\x{ord(delimiter):02x}"
+    return pd.DataFrame(dict.fromkeys(positions, empty), index).assign(flaw=_WRONG_WIDTH)

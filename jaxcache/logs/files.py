@@ -9,7 +9,7 @@ import tempfile
 import zipfile
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -123,8 +123,10 @@ def files_in(path: Path) -> Generator[tuple[str, Path], None, None]:
             return
         unpacked = 0
         plain = stack.enter_context(_copy(blocks(path, BLOCK_BYTES)))
+        # Windows deletes no open file, so the archive is closed before its copy is deleted.
+        members = stack.enter_context(contextlib.closing(_members(plain, is_tar)))
         with reading("a zip or tar without a password"):
-            for member, size, file in _members(plain, is_tar):
+            for member, size, file in members:
                 if not re.search(_NO_LOG, member):
                     unpacked += size
                     check_size(unpacked, path)
@@ -148,15 +150,18 @@ def zipped_format(path: Path) -> str | None:
     return "npy" if all(name.endswith(".npy") for name in names) else None
 
 
-def _members(path: Path, is_tar: bool) -> Iterator[tuple[str, int, Any]]:
+def _members(path: Path, is_tar: bool) -> Generator[tuple[str, int, IO[bytes]], None, None]:
+    """Each member's name, size and content, which is closed before the next is opened."""
     if is_tar:
         with tarfile.open(path, "r:") as tar:
             for member in filter(tarfile.TarInfo.isfile, tar):
-                yield member.name, member.size, tar.extractfile(member)
+                with cast(IO[bytes], tar.extractfile(member)) as file:
+                    yield member.name, member.size, file
     else:
         with zipfile.ZipFile(path) as archive:
             for entry in archive.infolist():
-                yield entry.filename, entry.file_size, archive.open(entry)
+                with archive.open(entry) as file:
+                    yield entry.filename, entry.file_size, file
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""The formats that servers and traces write with no header, each with its evidence."""
+"""The formats that servers and traces write with no header."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,15 @@ class LineFormat(NamedTuple):
 
 
 class TableFormat(NamedTuple):
-    """A table with no header. It fits if most rows, with tabs between fields, match `evidence`."""
+    """The names that --format gives to the columns of a table with no header."""
 
-    evidence: str
     columns: str
-    certain: bool = True  # whether nothing else looks like this
     id_column: str | None = None
+    usual_time_unit: str | None = None
 
 
+# Asking for the protocol or a path spares ids such as "GET LUCKY".
+REQUEST_LINE = r"(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT) +(?:/|\w+://|.* HTTP/).*"
 DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]*(?::\d+)?"
 _TIME = r"\[(?P<time>[^\[\]]+)\]"
 _REQUEST = r'"(?P<method>[^ ]*?)(?: +(?P<id>.*?))??(?: +HTTP/[\d.]+)? *"'
@@ -71,36 +72,19 @@ LINES = {
 }
 
 TABLES = {
-    "twitter": TableFormat(
-        r"\d+\t[^\t]+(\t\d+){3}\t(gets?|set|add|replace|cas|(ap|pre)pend|delete|incr|decr)\t\d+",
-        "time_s,key,key_size,size,client,operation,ttl",
-    ),
-    "msr": TableFormat(
-        r"\d{18}\t\w+\t\d+\t(Read|Write)(\t\d+){3}",
-        "time,server,disk,operation,offset,size,duration",
-        id_column="server+disk+offset",
-    ),
-    "alibaba": TableFormat(r"\d+\t[RW]\t\d+\t\d+\t1\d{15}", "volume,operation,offset,size,time_us"),
-    "movielens": TableFormat(
-        r"\d+\t\d+\t(10|\d)(\.\d)?\t\d{9,10}", "userId,movieId,rating,timestamp", certain=False
-    ),
-    "disksim": TableFormat(
-        r"[\d.]+\t\d\d?\t\d+\t\d+\t[01]", "time,volume,sector,size_sectors,is_read", certain=False
-    ),
-    "webcachesim": TableFormat(r"\d+(\.\d+)?(\t-?\d+){2,}", "time,id,size", certain=False),
+    "twitter": TableFormat("time_s,key,key_size,size,client,operation,ttl"),
+    "msr": TableFormat("time,server,disk,operation,offset,size,duration", "server+disk+offset"),
+    "alibaba": TableFormat("volume,operation,offset,size,time_us"),
+    "movielens": TableFormat("userId,movieId,rating,timestamp"),
+    "disksim": TableFormat("time,volume,sector,size_sectors,is_read"),
+    "webcachesim": TableFormat("time,id,size", usual_time_unit="s"),
 }
-MOVIELENS_FILE = r"(?:.*[/\\:])?(?:u\.data|u[1-5ab]\.(?:base|test)|ratings\.dat)(?:\.\w+)?"
 
 
 def field_after_size(number: int) -> str:
     """A pattern for a further field of Common Log Format, from 0, less any quotes or `name=`."""
     any_field = r'(?:[^\s"]*"(?:[^"\\]|\\.)*"|[^\s"]+)'
     return rf'" +\d{{3}} +\S+(?: +{any_field}){{{number}}} +(?:\w+=)?"?(?P<cell>[^\s"]*)'
-
-
-def field_before_time(number: int) -> str:
-    """Likewise for a field before the time, counted back from it."""
-    return rf'(?:^|\s)(?:\w+=)?"?(?P<cell>[^\s"]+)"?(?: +\S+){{{number}}} +\[\d[^\]]*:'
 
 
 def field_before_request(number: int) -> str:

@@ -1,45 +1,25 @@
 """A scenario's features, context, predictions and prices, from the columns that a log kept."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
 
-from jaxcache import checks
 from jaxcache.errors import InputError
-from jaxcache.logs.periods import PeriodLength, count_periods, period_of_rows
-from jaxcache.model.prices import InBytes
-
-if TYPE_CHECKING:
-    from jaxcache.logs.log import Log
+from jaxcache.logs.periods import PeriodLength, Timeline, count_periods, period_of_rows
 
 MAX_CATEGORIES = 100
-_KEYWORDS = """cost_weight feedback catalogue warm_up features context predictions values
-    load_costs fractional"""
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
-def keywords(log: "Log", arguments: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that a scenario and a network share, with columns turned into arrays."""
-    given = {name: arguments[name] for name in _KEYWORDS.split()}
-    period = arguments["period"]
-    if columns_named(given["features"]):
-        given["features"] = features(log, given["features"])
-    if columns_named(given["context"]):
-        given["context"] = context(log, given["context"], period)
-    if columns_named(given["predictions"]):
-        given["predictions"] = predictions(log, given["predictions"], period, log.has_counts)
-    for name in ("values", "load_costs"):
-        if columns_named(given[name]):
-            given[name] = prices(log, given[name])
-        elif isinstance(given[name], str):
-            given[name] = float(given[name])
-    for name in ("features", "values", "load_costs"):
-        given[name] = checks.by_id(given[name], list(log.ids), name)
-    if given["values"] is None and (log.mean_sizes != log.sizes).any():
-        given["values"] = InBytes(log.mean_sizes)
-    return given
+class Kept(Timeline, Protocol):
+    """What these inputs need of a `Log`."""
+
+    @property
+    def ids(self) -> np.ndarray: ...
+    @property
+    def columns(self) -> dict[str, np.ndarray]: ...
 
 
 def columns_named(*inputs: Any) -> str | None:
@@ -53,7 +33,7 @@ def columns_named(*inputs: Any) -> str | None:
     return ",".join(dict.fromkeys(names)) or None
 
 
-def features(log: "Log", names: Any) -> np.ndarray:
+def features(log: Kept, names: Any) -> np.ndarray:
     """[objects, d] from each object's first row. An object with no row gets zeros."""
     requested, first_rows = np.unique(log.files, return_index=True)
     known = _matrix(log, names, first_rows)
@@ -62,7 +42,7 @@ def features(log: "Log", names: Any) -> np.ndarray:
     return matrix
 
 
-def context(log: "Log", names: Any, period: PeriodLength) -> np.ndarray:
+def context(log: Kept, names: Any, period: PeriodLength) -> np.ndarray:
     """[periods, d] from each period's first row. A period in which none starts has the last."""
     of_row = period_of_rows(log, period)
     periods = np.arange(count_periods(log, period))
@@ -71,7 +51,7 @@ def context(log: "Log", names: Any, period: PeriodLength) -> np.ndarray:
     return _matrix(log, names, np.minimum(first, last))
 
 
-def predictions(log: "Log", name: Any, period: PeriodLength, is_table: bool) -> Any:
+def predictions(log: Kept, name: Any, period: PeriodLength, is_table: bool) -> Any:
     """Sparse [periods, objects], from predicted counts or from the id predicted for each row."""
     periods = period_of_rows(log, period)
     if is_table:
@@ -87,7 +67,7 @@ def predictions(log: "Log", name: Any, period: PeriodLength, is_table: bool) -> 
     return scipy.sparse.csr_array((counts, (periods, files)), shape)
 
 
-def prices(log: "Log", name: Any) -> np.ndarray:
+def prices(log: Kept, name: Any) -> np.ndarray:
     """[objects] the mean over each object's requests, or over all for an object with none."""
     objects = len(log.ids)
     totals = np.bincount(log.files, _numbers(log, name) * log.counts, objects)
@@ -95,14 +75,14 @@ def prices(log: "Log", name: Any) -> np.ndarray:
     return np.where(requests > 0, totals / np.maximum(requests, 1), totals.sum() / requests.sum())
 
 
-def _column(log: "Log", name: Any) -> np.ndarray:
+def _column(log: Kept, name: Any) -> np.ndarray:
     name = columns_named(name)
     if name not in log.columns:
         raise InputError(f"The log kept no column {name!r}. Read it with keep={name!r}.")
     return log.columns[name]
 
 
-def _numbers(log: "Log", name: Any, rows: Any = slice(None)) -> np.ndarray:
+def _numbers(log: Kept, name: Any, rows: Any = slice(None)) -> np.ndarray:
     cells = _column(log, name)[rows]
     for cell in dict.fromkeys(cells):
         if not _NUMBER.fullmatch(cell):
@@ -110,7 +90,7 @@ def _numbers(log: "Log", name: Any, rows: Any = slice(None)) -> np.ndarray:
     return cells.astype(float)
 
 
-def _matrix(log: "Log", names: Any, rows: np.ndarray) -> np.ndarray:
+def _matrix(log: Kept, names: Any, rows: np.ndarray) -> np.ndarray:
     """Some rows of columns. A column of words becomes a column of 0 and 1 for each word."""
     parts = []
     for name in str(columns_named(names)).split(","):

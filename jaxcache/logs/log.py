@@ -1,18 +1,21 @@
 """A request log in memory, and the scenarios that replay it."""
 
 import dataclasses
+import inspect
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.logs import inputs
 from jaxcache.logs.fit import Fit
-from jaxcache.logs.options import Options
 from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
 from jaxcache.model.network import Network, replayed_by_region
+from jaxcache.model.prices import InBytes
 from jaxcache.model.scenario import Scenario, replayed
 from jaxcache.model.zipf import fit_skew
 
@@ -47,7 +50,7 @@ class Log:
     times: np.ndarray | None
     """datetime64[us] in UTC, or None if the log has no times."""
     detected: dict[str, dict[str, str]]
-    """For each file, its format and columns."""
+    """For each file, its format, the role of each column, and the columns that went unused."""
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...] = ()
     """The rows that were skipped as unreadable."""
@@ -60,8 +63,6 @@ class Log:
     """The mean bytes of each object's responses. None stands for `sizes`."""
     columns: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """Each row's text in the columns that `keep` named."""
-    read_from: tuple[tuple[str, ...], Options] | None = None
-    """The paths and options that give exactly this log."""
 
     @property
     def requests(self) -> int:
@@ -97,6 +98,12 @@ class Log:
     def has_counts(self) -> bool:
         """Whether the log was read from a count table."""
         return any("count_column" in each for each in self.detected.values())
+
+    @property
+    def has_sizes(self) -> bool:
+        """Whether a column or a catalogue gave sizes. Otherwise each object has size 1."""
+        has_column = any("size_column" in each for each in self.detected.values())
+        return has_column or bool(self.sizes.max() > 1)
 
     def head(self, requests: int) -> "Log":
         """The first requests, with the whole catalogue.
@@ -155,7 +162,6 @@ class Log:
             times=None if self.times is None else self.times[rows],
             origins=None if self.origins is None else self.origins[rows],
             columns={name: column[rows] for name, column in self.columns.items()},
-            read_from=None,
         )
 
     def with_objects(self, ids: np.ndarray) -> "Log":
@@ -192,7 +198,8 @@ class Log:
 
         Args:
             period: a duration ("1min") or a number of requests (1000).
-            capacity: bytes, or a share of the catalogue such as "4%".
+            capacity: bytes, or a share of the catalogue such as "4%". With no sizes, a number
+                counts objects, and a size such as "1MB" is refused.
             cost_weight: w, the weight of what is loaded.
             feedback: "full" shows a policy every request, and "hits" only those that hit.
             catalogue: with "seen" a policy can load an object only after the period of its first
@@ -221,7 +228,7 @@ class Log:
             >>> log.scenario(1, capacity="90%").sizes.tolist()
             [10.0, 90.0]
         """
-        keywords = inputs.keywords(self, locals())
+        keywords = self._keywords(locals())
         return replayed(split(self, period), self.sizes, capacity, **keywords)
 
     def network(
@@ -232,16 +239,7 @@ class Log:
         coverage: Any = None,
         capacities: Any = None,
         gains: Any = None,
-        cost_weight: float = 1.0,
-        feedback: str = "full",
-        catalogue: str = "seen",
-        warm_up: float = 0,
-        features: Any = None,
-        context: Any = None,
-        predictions: Any = None,
-        values: Any = None,
-        load_costs: Any = None,
-        fractional: bool = False,
+        **options: Any,
     ) -> Network:
         """The log as the demand of several caches. The other arguments are those of `scenario`.
 
@@ -250,6 +248,7 @@ class Log:
                 order of `regions`. By default each region has one cache of its own.
             capacities: each cache's capacity, in place of `capacity`.
             gains: shaped like `coverage`, the share of a request's value that a hit there earns.
+            **options: the keywords of `scenario`.
 
         Returns:
             A network whose regions request what the log says.
@@ -262,7 +261,11 @@ class Log:
                 "The log has no regions. Read it with region_column=..., or use "
                 "Network(log.scenario())."
             )
-        keywords = inputs.keywords(self, locals())
+        arguments = inspect.signature(self.scenario).bind(period, capacity, **options)
+        arguments.apply_defaults()
+        keywords = self._keywords(arguments.arguments)
+        for each in capacities if checks.is_list(capacities) else ():
+            self._check_capacity(each)
         keywords["gains"] = self._by_region("gains", gains)
         keywords["coverage"] = self._by_region("coverage", coverage)
         cells = self.origins.astype(np.int64) * self.objects + self.files
@@ -285,6 +288,36 @@ class Log:
         ranked = np.argsort(-frequencies, kind="stable")[: np.count_nonzero(frequencies)]
         mean_users = self.requests / count_periods(self, period)
         return Fit(fit_skew(frequencies[ranked]), mean_users, period, self.sizes[ranked])
+
+    def _keywords(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of `scenario` that the model takes as keywords, with columns as arrays."""
+        given = {name: value for name, value in arguments.items() if name != "self"}
+        period = given.pop("period")
+        self._check_capacity(given.pop("capacity"))
+        if inputs.columns_named(given["features"]):
+            given["features"] = inputs.features(self, given["features"])
+        if inputs.columns_named(given["context"]):
+            given["context"] = inputs.context(self, given["context"], period)
+        if inputs.columns_named(column := given["predictions"]):
+            given["predictions"] = inputs.predictions(self, column, period, self.has_counts)
+        for name in ("values", "load_costs"):
+            if inputs.columns_named(given[name]):
+                given[name] = inputs.prices(self, given[name])
+            elif isinstance(given[name], str):
+                given[name] = float(given[name])
+        for name in ("features", "values", "load_costs"):
+            given[name] = checks.by_id(given[name], list(self.ids), name)
+        if given["values"] is None and (self.mean_sizes != self.sizes).any():
+            given["values"] = InBytes(self.mean_sizes)
+        return given
+
+    def _check_capacity(self, capacity: object) -> None:
+        is_bytes = isinstance(capacity, str) and re.search(r"(?i)\d[\s.]*[a-z]+\s*$", capacity)
+        if is_bytes and not self.has_sizes:
+            raise InputError(
+                f"capacity is {capacity!r}, but the log has no sizes. Give a number of objects or "
+                "a share such as '4%', or read the log with a --size-column."
+            )
 
     def _by_region(self, name: str, lists: Any) -> Any:
         if not isinstance(lists, Mapping):

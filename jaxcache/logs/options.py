@@ -4,7 +4,7 @@ import dataclasses
 import io
 import re
 import zoneinfo
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from jaxcache.errors import InputError, unknown
 
@@ -22,15 +22,14 @@ _CHOICES = {
     "size_unit": get_args(SizeUnit),
     "decimal": (".", ","),
 }
-Choice = dict[str, Any]  # the options that make one reading certain
 
 
-class Ambiguity(InputError):
-    """The data allow several readings. `choices` has the likely ones, the likeliest first."""
+class Stop(InputError):
+    """Names and flags leave the reading open. `flags` would settle it, once capitals are filled."""
 
-    def __init__(self, reason: str, choices: list[Choice]) -> None:
+    def __init__(self, reason: str, **flags: object) -> None:
         super().__init__(reason)
-        self.choices = choices
+        self.flags = flags
 
 
 class EmptyFile(InputError):
@@ -39,7 +38,7 @@ class EmptyFile(InputError):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to read a log. What is left out must follow from the log itself."""
+    """How to read a log: the flags of every command, and the keywords of `read_log`."""
 
     format: Format | None = None
     """The file format. csv is any delimited table; clf is Common or Combined Log Format."""
@@ -102,15 +101,9 @@ class Options:
         except LookupError:
             raise InputError(f"Unknown encoding {self.encoding!r}. Try cp1252.") from None
 
-    def given(self) -> Choice:
+    def given(self) -> dict[str, object]:
         """The options that are set."""
         return {name: value for name, value in vars(self).items() if value is not None}
-
-    def choosing(self, choice: Choice) -> "Options":
-        """These options and a choice. Its conditions are added to those of `where`."""
-        if self.where and "where" in choice:
-            choice = choice | {"where": f"{self.where}; {choice['where']}"}
-        return dataclasses.replace(self, **choice)
 
 
 def flag(option: str) -> str:

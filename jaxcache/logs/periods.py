@@ -2,15 +2,12 @@
 
 import datetime
 import re
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from jaxcache.errors import InputError
 from jaxcache.model.counted import Entries
-
-if TYPE_CHECKING:
-    from jaxcache.logs.log import Log
 
 PeriodLength = str | int | datetime.timedelta | np.timedelta64
 
@@ -27,7 +24,20 @@ _UNITS = {
 _SECONDS = {name: seconds for names, seconds in _UNITS.items() for name in names.split()}
 
 
-def split(log: "Log", period: PeriodLength) -> Entries:
+class Timeline(Protocol):
+    """What periods need of a `Log`."""
+
+    @property
+    def files(self) -> np.ndarray: ...
+    @property
+    def counts(self) -> np.ndarray: ...
+    @property
+    def times(self) -> np.ndarray | None: ...
+    @property
+    def requests(self) -> int: ...
+
+
+def split(log: Timeline, period: PeriodLength) -> Entries:
     """The demand in each period, from the first request on. Empty periods are kept."""
     total = count_periods(log, period)
     length = _length(period)
@@ -63,7 +73,7 @@ def split(log: "Log", period: PeriodLength) -> Entries:
     return Entries(offsets, (keys % objects).astype(np.int32), counts.astype(np.int32))
 
 
-def period_of_rows(log: "Log", period: PeriodLength) -> np.ndarray:
+def period_of_rows(log: Timeline, period: PeriodLength) -> np.ndarray:
     """The period in which each row starts."""
     last = count_periods(log, period) - 1
     length = _length(period)
@@ -73,7 +83,7 @@ def period_of_rows(log: "Log", period: PeriodLength) -> np.ndarray:
     return (log.times - log.times[0]) // length
 
 
-def count_periods(log: "Log", period: PeriodLength) -> int:
+def count_periods(log: Timeline, period: PeriodLength) -> int:
     """The number of periods, which is checked before anything of that size is allocated."""
     length = _length(period)
     if isinstance(length, int):
@@ -94,7 +104,7 @@ def count_periods(log: "Log", period: PeriodLength) -> int:
     return total
 
 
-def default_period(log: "Log") -> str:
+def default_period(log: Timeline) -> str:
     """The shortest round duration that the times resolve, with at most 10,000 periods."""
     if log.times is None:
         return f"{max(100, -(-log.requests // 10_000))}req"

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcache.errors import InputError
-from jaxcache.logs.options import Choice
 
 BATCH_ROWS = 2**18
 SAMPLE_ROWS = 10_000
@@ -29,17 +28,22 @@ class Source:
     If it also has a column "flaw", that says why a row could not be split.
     """
     detected: dict[str, str]
-    implied: Choice = dataclasses.field(default_factory=dict)
+    implied: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The options that the format implies."""
     stated: bool = False
     """Whether a flag or the format's definition says that unused columns have no role."""
-    may_be: tuple[str, ...] = ()
-    """Formats that the rows fit, but do not prove."""
+    usual_time_unit: str | None = None
+    """The format's unit for numeric times that are not since 1970."""
 
-    @property
-    def is_file(self) -> bool:
-        """Whether it is a file, and no table that a program has put together."""
-        return self.detected["format"] != "table"
+    def named(self, columns: str | None) -> "Source":
+        """The source with the names that --columns gives, if any."""
+        if not columns:
+            return self
+        names = [name.strip() for name in columns.split(",")]
+        if len(names) > len(self.names):
+            raise InputError(f"--columns has {len(names)} names for {len(self.names)} columns.")
+        names += [""] * (len(self.names) - len(names))
+        return dataclasses.replace(self, names=names, stated=True)
 
     def sound(self, positions: list[int]) -> Iterator[pd.DataFrame]:
         """The rows that have all their fields."""

@@ -1,44 +1,43 @@
-"""Cells as times: numbers of some unit, or dates."""
+"""Cells as times: numbers of some unit, or dates, which pandas parses."""
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from jaxcache.errors import InputError
 from jaxcache.logs import cells
-from jaxcache.logs.options import Ambiguity, Choice, Options
+from jaxcache.logs.options import Options, Stop
 
+MAX_BARE_SECONDS = 10_000  # In a smaller unit, such a log would be over within ten seconds.
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
-_COMPACT = r"((?:199|20\d)\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
-_SHORT_DATE = r"\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+_WEEKDAY = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_COMPACT = r"(?:199|20\d)\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 DATE = (
-    rf"(?i:\[?(?:{_WEEKDAY},? )?(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|(?:19|20)\d\d-\d\d|{_COMPACT}"
+    rf"(?i:\[?{_WEEKDAY}(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|(?:19|20)\d\d-\d\d|{_COMPACT}"
     rf"|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}|\d\d?[-/. ]+{_MONTH}[-/. ]+\d{{2,4}}"
+    rf"|\d{{4}}[-/. ]{_MONTH}[-/. ]\d\d?"
     rf"|{_MONTH}\.? (?:\d\d?,? )?\d{{4}})(?:[T :,_]+\d\d?:.*)?\]?)"
 )
-TIME_OF_DAY = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?i: ?[ap]m)?"
-HHMMSS = r"(?:[01]\d|2[0-3])[0-5]\d[0-5]\d"
-
-_DATE_AND_TIME = (
-    r"(?i)^(?P<date>.{6,30}?)(?:[T\s:,_]+(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
-    r"(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))?[\s:" + "\u202f" + r"]*(?P<half>[ap]m)?"
-    r"\s*(?:Z|UTC|GMT)??(?P<zone>Z|UTC|GMT|[+-]\d\d?(?::?\d\d)?)?)?$"
-)
-_DAY_AND_TIME = r"^\[?(\d\d?):(\d\d:\d\d:\d\d)\]?$"  # day:hour:minute:second, with no month
-_CERTAIN_DATES = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%Y %b %d", "%Y %m", "%b %Y")
-_ORDERS = {
-    "day": ("%d %m %Y", "%d %m %y"),
-    "month": ("%m %d %Y", "%m %d %y"),
-    "year": ("%y %m %d",),
-}
-_ORDER_CHOICES: dict[str, Choice] = {
-    "year": {"year_first": True},
-    "day": {"day_first": True},
-    "month": {"day_first": False},
+_UNORDERED = rf"^\[?{_WEEKDAY}(?P<a>\d\d?)(?P<mark>[./-]) ?(?P<b>\d\d?)[./-] ?(?P<c>\d{{4}}|\d\d)\b"
+_YEAR_MONTH_DAY = {"day": r"\4-\3-\1", "month": r"\4-\1-\3", "year": r"\1-\3-\4"}
+_ZONE = r"(?i)\d[T :]\d\d?:?\d\d.*(?:Z|UTC|GMT|[+-]\d\d?:?\d*)\]?$"
+# Spellings that pandas misreads or does not know, and what it reads in their place.
+_RESPELT = {
+    r"^\[|\]$": "",
+    r"^([0-6]\d-\d\d?-\d\d?\b)": r"20\1",
+    r"^([7-9]\d-\d\d?-\d\d?\b)": r"19\1",
+    r"^(\d\d?):(\d\d:\d\d:\d\d)$": r"1970-01-\1 \2",  # a day and a time, with no month
+    r"^(\d+[/.-]\w+[/.-]\d+)(?:[:_]|, ?)(\d\d?:)": r"\1 \2",
+    r"^(\d{8})(\d\d)(\d\d)?(\d\d)?$": r"\1 \2\3\4",
+    r"^(\S{8,10}) (\d\d)(\d\d)(\d\d)$": r"\1 \2:\3:\4",
+    r"(:\d\d),(\d)": r"\1.\2",
+    r"(?:UTC|GMT)([+-])": r"\1",
+    "\u202f": " ",
 }
 # Each unit's microseconds, and its value at the start of 1970.
 _UNITS = {
@@ -51,111 +50,121 @@ _UNITS = {
     "h": (3600e6, 0),
     "d": (86_400e6, 25_569),
 }
-_YEAR_1990, _YEAR_2050 = 631e12, 2525e12  # in microseconds
+_YEAR_1900, _YEAR_1990, _YEAR_2050, _YEAR_2255 = -2.3e15, 631e12, 2525e12, 9e15  # in microseconds
 
 
 @dataclasses.dataclass(frozen=True)
-class TimeFormat:
-    """How one source writes its times: as numbers of a `unit`, or as dates."""
+class Numbers:
+    """Times that are numbers of a `unit`. With none, they are seconds as long as they are small."""
 
-    unit: str | None = None
-    decimal: str = "."
-    earliest: float = -2.3e15  # in microseconds since 1970
-    first: str = "day"  # the first part of 01/02/03
+    unit: str | None
+    decimal: str
+    timezone: str
+    earliest: float = _YEAR_1900
+
+    def __call__(self, column: pd.Series) -> np.ndarray:
+        """Cells as datetime64[us] in UTC, with NaT for one that is no time."""
+        values = cells.numbers(column, self.decimal)
+        if self.unit is None and (np.abs(values) >= MAX_BARE_SECONDS).any():
+            raise _no_unit(np.nanmax(values))
+        microseconds = _microseconds(values, self.unit or "s")
+        if self.unit == "d":  # Spreadsheets keep few decimals of a day, so round to the second.
+            microseconds = np.round(microseconds, -6)
+        known = (microseconds >= self.earliest) & (microseconds < _YEAR_2255)
+        whole = np.rint(np.where(known, microseconds, 0)).astype(np.int64)
+        times = np.where(known, whole, -(2**63)).view("datetime64[us]")
+        return _utc(pd.DatetimeIndex(times), self.timezone) if self.unit == "d" else times
+
+    def __str__(self) -> str:
+        return f"numbers, in {self.unit}" if self.unit else "small numbers, taken as seconds"
+
+
+@dataclasses.dataclass(frozen=True)
+class Dates:
+    """Times that are dates. `first` says which part of 01/02/03 comes first, if any is so spelt."""
+
+    timezone: str
     strptime: str | None = None
-    timezone: str = "UTC"
+    first: str | None = None
 
     def __call__(self, column: pd.Series) -> np.ndarray:
         """Cells as datetime64[us] in UTC, with NaT for one that is no time."""
         if column.dtype.kind == "M":
-            return self._utc(pd.DatetimeIndex(column))
-        if self.unit is None:
-            codes, distinct = pd.factorize(cells.text(column))
-            return self._dates(pd.Series(distinct))[codes]
-        microseconds = _microseconds(cells.numbers(column, self.decimal), self.unit)
-        if self.unit == "d":  # Spreadsheets keep few decimals of a day, so round to the second.
-            return self._utc(pd.DatetimeIndex(self._instants(np.round(microseconds, -6))))
-        return self._instants(microseconds)
+            return _utc(pd.DatetimeIndex(column), self.timezone)
+        codes, distinct = pd.factorize(cells.text(column))
+        texts = pd.Series(distinct)
+        times = _parsed(texts, self.strptime) if self.strptime else self._any_spelling(texts)
+        if self.timezone != "UTC":
+            is_local = ~texts.str.contains(_ZONE).to_numpy(bool)
+            times[is_local] = _utc(pd.DatetimeIndex(times[is_local]), self.timezone)
+        return times[codes]
 
     def __str__(self) -> str:
-        if self.unit:
-            return f"numbers, in {self.unit}"
         return f"dates, in {self.timezone} unless they state a zone"
 
-    def _dates(self, texts: pd.Series) -> np.ndarray:
-        if self.strptime:
-            return self._utc(_parsed(texts, self.strptime))
-        compact = texts.str.pad(14, "right", "0").str.replace(
-            rf"^{_COMPACT}(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5:\6", regex=True
-        )
-        texts = texts.mask(texts.str.fullmatch(r"(?:\d\d){4,7}"), compact)
-        texts = texts.str.replace(r" (\d\d)(\d\d)(\d\d)$", r" \1:\2:\3", regex=True)
-        texts = texts.str.replace(_DAY_AND_TIME, r"1970-01-\1 \2", regex=True)
-        parts = texts.str.strip("[] ").str.extract(_DATE_AND_TIME).fillna("")
-        hours, minutes, seconds = (
-            cells.numbers("0" + parts[part].str.replace(",", "."))
-            for part in ("hour", "minute", "second")
-        )
-        half = parts["half"].str.lower()
-        hours = np.where((half == "").to_numpy(bool), hours, hours % 12)
-        hours += 12 * (half == "pm").to_numpy(bool)
-        local = self._days(parts["date"]) + hours * 3600e6 + minutes * 60e6 + np.rint(seconds * 1e6)
-        offsets = cells.each(parts["zone"], _offset, float)
-        in_timezone = self._utc(pd.DatetimeIndex(self._instants(local)))
-        return np.where(np.isnan(offsets), in_timezone, self._instants(local - offsets))
+    def _any_spelling(self, texts: pd.Series) -> np.ndarray:
+        """pandas reads ISO 8601 fastest, then one format, and a mix of formats slowly."""
+        if self.first:
+            texts = texts.str.replace(_UNORDERED, _YEAR_MONTH_DAY[self.first], regex=True)
+        times = _parsed(texts.where(texts.str.match(r"\d{4}[-/.]\d\d?[-/.]\d"), ""), "ISO8601")
+        left = texts[np.isnat(times)]
+        if left.empty:
+            return times
+        for spelling, plain in _RESPELT.items():
+            left = left.str.replace(spelling, plain, regex=True)
+        # Without a whole date, pandas would fill in today's.
+        left = left[
+            left.str.fullmatch(rf"{DATE}|{_COMPACT}[ T]\d+Z?|.*:\d\d .*\d{{4}}").to_numpy(bool)
+        ]
+        with warnings.catch_warnings(action="ignore"):
+            guessed = guess_datetime_format(left.iloc[0]) if len(left) else None
+            for format in filter(None, [guessed, "mixed"]):
+                times[left.index] = _parsed(left, format)
+                left = left[np.isnat(times[left.index])]
+        return times
 
-    def _days(self, dates: pd.Series) -> np.ndarray:
-        """Dates in microseconds, by the first format that fits."""
-        codes, distinct = pd.factorize(dates)
-        words = pd.Series(distinct.tolist(), dtype=object).str.lower()
-        words = words.str.replace(rf"^{_WEEKDAY}|(?<=[a-z]{{3}})[a-z]+", "", regex=True)
-        words = words.str.replace(r"[\s,./-]+", " ", regex=True).str.strip()
-        days = np.full(len(words), np.datetime64("NaT", "us"))
-        for format in _CERTAIN_DATES + _ORDERS[self.first]:
-            left = np.isnat(days)
-            if left.any():
-                days[left] = _parsed(words[left], format).to_numpy("datetime64[us]")
-        return ((days - np.datetime64("1970")) / np.timedelta64(1, "us"))[codes]
 
-    def _utc(self, times: pd.DatetimeIndex) -> np.ndarray:
-        if times.tz is None:
-            summer = np.ones(len(times), bool)
-            times = times.tz_localize(self.timezone, summer, nonexistent="shift_forward")
-        return times.tz_convert(None).to_numpy("datetime64[us]")
-
-    def _instants(self, microseconds: np.ndarray) -> np.ndarray:
-        known = (microseconds >= self.earliest) & (microseconds < 9e15)  # until the year 2255
-        whole = np.rint(np.where(known, microseconds, 0)).astype(np.int64)
-        return np.where(known, whole, -(2**63)).view("datetime64[us]")
+TimeFormat = Numbers | Dates
 
 
 def time_format(
-    sample: pd.Series, batches: Iterable[pd.Series], name: str, is_file: bool, options: Options
+    sample: pd.Series, whole: Iterable[pd.Series], name: str, options: Options, usual: str | None
 ) -> TimeFormat:
-    """The one format that a column allows. `batches` is the whole column, and seldom needed."""
-    format = TimeFormat(strptime=options.time_format, timezone=options.timezone or "UTC")
+    """How a column spells its times. `usual` is its format's unit, for times not since 1970."""
+    zone = options.timezone or "UTC"
     if sample.dtype.kind == "M" or options.time_format:
-        return format
+        return Dates(zone, options.time_format)
     sample = sample[cells.text(sample).str.contains(r"\d").to_numpy(bool)]
-    decimal = options.decimal or ("," if cells.share(sample, r".*\d,\d{1,2}|\d{4,},\d+") else ".")
-    if not options.decimal and cells.share(sample, r"\d+(\.\d{3}){2,}"):
-        decimal = ","
+    has_commas = cells.share(sample, r".*\d,\d{1,2}|\d{4,},\d+|\d+(\.\d{3}){2,}")
+    decimal = options.decimal or ("," if has_commas else ".")
     values = cells.numbers(sample, decimal)
     values = values[np.isfinite(values)]
     is_compact = cells.share(sample, rf"{_COMPACT}(?:[0-2]\d(?:[0-5]\d){{0,2}})?") > 0.9
     if len(values) <= len(sample) / 2 or (is_compact and not options.time_unit):
-        return _date_order(format, sample, batches, options)
-    format = dataclasses.replace(format, unit=options.time_unit, decimal=decimal)
-    unit = unit_since_1970(values)
+        is_unordered = cells.share(sample, _UNORDERED + ".*")
+        return Dates(zone, first=_first_part(whole, options) if is_unordered else None)
+    unit = _unit_since_1970(values)
     if unit and options.time_unit in (None, unit):
         # A number with fewer digits is a cut line or a placeholder.
-        return dataclasses.replace(format, unit=unit, earliest=_YEAR_1990 / 2)
-    if not options.time_unit:
-        _check_seconds(values, name, is_file)
-    return dataclasses.replace(format, unit=options.time_unit or "s")
+        return Numbers(unit, decimal, zone, earliest=_YEAR_1990 / 2)
+    unit = options.time_unit or usual
+    are_years = values.min() >= 1900 and values.max() <= 2100
+    is_calendar = are_years or name.lower() in ("date", "day", "hour")
+    if not unit and (is_calendar or values.max() >= MAX_BARE_SECONDS):
+        raise _no_unit(values.max())
+    return Numbers(unit, decimal, zone)
 
 
-def unit_since_1970(values: np.ndarray) -> str | None:
+def states_dates(column: pd.Series) -> bool:
+    """Whether a column of times has their dates too, and needs no other column for them."""
+    if column.dtype.kind == "M" or cells.share(column, DATE) > 0.5:
+        return True
+    values = cells.numbers(column.head(500))
+    values = values[np.isfinite(values)]
+    return len(values) > 0 and _unit_since_1970(values) is not None
+
+
+def _unit_since_1970(values: np.ndarray) -> str | None:
     """The unit that puts most of these times between 1990 and 2050. At most one does."""
     middle = np.quantile(values, [0.2, 0.8], method="nearest")
     for unit in ("s", "ms", "us", "ns", "filetime"):
@@ -165,62 +174,38 @@ def unit_since_1970(values: np.ndarray) -> str | None:
     return None
 
 
-def _check_seconds(values: np.ndarray, name: str, is_file: bool) -> None:
-    """Stop unless times with no stated unit, which are not since 1970, look like seconds."""
-    steps = np.diff(np.unique(values))
-    step = np.median(steps) if len(steps) else 1
-    digits = pd.Series(values[:: 1 + len(values) // 500])
-    formats = {
-        "%Y": r"199\d|20[0-3]\d",
-        "%Y%m": r"(?:199|20\d)\d(?:0[1-9]|1[0-2])",
-        "%y%m%d": _SHORT_DATE,
-        "%y%m%d%H%M%S": _SHORT_DATE + HHMMSS,
-        "%H%M%S": HHMMSS,
-    }
-    fitting = [each for each in formats if cells.share(digits, formats[each]) == 1]
-    choices: list[Choice] = [{"time_format": each} for each in fitting]
-    is_named = re.fullmatch(r"(?i)date|day|hour", name)
-    if (values.min() > 30_000 and values.max() < 60_000) or (is_named and not choices):
-        choices.append({"time_unit": "h" if name.lower() == "hour" else "d"})
-    is_plausible = np.median(values) < 1e8 and (step < 1000 or step in (1800, 3600, 86_400))
-    # In a smaller unit, such a log would be over in seconds, or have 500 requests a second.
-    is_short_or_busy = np.ptp(values) < max(10_000, 2 * len(values))
-    are_minutes = not (steps % 60).any()
-    if not choices and is_plausible and (is_short_or_busy or are_minutes or not is_file):
-        return
-    # The likeliest unit puts requests about a second apart.
-    units = sorted(["s", "ms", "us", "ns"], key=lambda u: abs(np.log(step * _UNITS[u][0] / 2e6)))
-    choices += [{"time_unit": unit} for unit in units[: 1 if choices else 3]]
-    raise Ambiguity(f"Nothing states the unit of times such as {values[-1]:.15g}.", choices)
+def _no_unit(example: float) -> Stop:
+    return Stop(
+        f"Nothing states the unit of times such as {example:.15g}. A UNIT is s, ms, us, ns, min, "
+        "h, or d for a spreadsheet's days. A date in digits needs a --time-format, as %Y%m.",
+        time_unit="UNIT",
+    )
 
 
-def _date_order(
-    format: TimeFormat, sample: pd.Series, batches: Iterable[pd.Series], options: Options
-) -> TimeFormat:
-    """The order of day, month and year that reads the most dates."""
+def _first_part(whole: Iterable[pd.Series], options: Options) -> str:
+    """Which part of dates such as 01/02/03 comes first: by a flag, or as the only possible one."""
     if options.year_first or options.day_first is not None:
-        first = "year" if options.year_first else "day" if options.day_first else "month"
-        return dataclasses.replace(format, first=first)
-    unordered = rf"(?i:\[?(?:{_WEEKDAY},? )?)\d\d?[ ./-]+\d\d?[ ./-]+\d.*"
-    if not cells.share(sample, unordered):
-        return format
-    orders = list(_ORDER_CHOICES)
-    if options.year_first is False or cells.share(sample, r"\d+\.\d+\..*"):  # never with dots
-        orders.remove("year")
+        return "year" if options.year_first else "day" if options.day_first else "month"
+    possible = ["day", "month"] if options.year_first is False else ["day", "month", "year"]
     example = None
-    for column in filter(len, batches):
-        read = {first: dataclasses.replace(format, first=first)(column) for first in orders}
-        fewest = min(np.isnat(times).sum() for times in read.values())
-        orders = [first for first in orders if np.isnat(read[first]).sum() == fewest]
-        if len(orders) == 1:
-            return dataclasses.replace(format, first=orders[0])
-        differ = np.ptp([read[first].view(np.int64) for first in orders], axis=0) != 0
-        if differ.any() and not example:
-            example = f"{column[differ].iloc[0]!r} in line {column.index[differ][0]:,}"
-    if example:
-        reason = f"The date {example} may start with the {' or the '.join(orders)}."
-        raise Ambiguity(reason, [_ORDER_CHOICES[first] for first in orders])
-    return dataclasses.replace(format, first=orders[0])
+    for column in filter(len, whole):
+        texts = cells.text(column).drop_duplicates()
+        parts = texts.str.extract(_UNORDERED).dropna()
+        a, b, c = (cells.numbers(parts[part]) for part in "abc")
+        has_dots = (parts["mark"] == ".").any()
+        fits = {"day": b <= 12, "month": a <= 12, "year": (b <= 12) & (c <= 31) & ~has_dots}
+        best = max(fits[first].sum() for first in possible)
+        possible = [first for first in possible if fits[first].sum() == best]
+        if len(possible) == 1:
+            return possible[0]
+        lines = parts.index[(a != b) | ("year" in possible)]
+        if len(lines) and not example:
+            example = f"{texts.loc[lines[:1]].iloc[0][:60]!r} in line {lines[0]:,}"
+    if not example:
+        return possible[0]
+    flags = {"day": "--day-first", "month": "--no-day-first", "year": "--year-first"}
+    choices = " or ".join(f"the {first} ({flags[first]})" for first in possible)
+    raise Stop(f"The date {example} may start with {choices}.", day_first="day" in possible)
 
 
 def _microseconds(values: np.ndarray, unit: str) -> np.ndarray:
@@ -228,18 +213,20 @@ def _microseconds(values: np.ndarray, unit: str) -> np.ndarray:
     return (np.clip(values, -1e30, 1e30) - start) * length
 
 
-def _parsed(texts: pd.Series, format: str) -> pd.DatetimeIndex:
+def _parsed(texts: pd.Series, format: str) -> np.ndarray:
+    """Dates in UTC. One that states no zone is taken to be in UTC."""
     try:
-        times = pd.to_datetime(texts.tolist(), format=format, errors="coerce", utc="%z" in format)
+        times = pd.to_datetime(
+            texts.to_numpy(object), format=format, errors="coerce", utc=True, cache=False
+        )
     except (ValueError, re.error) as error:
         raise InputError(f"Cannot use --time-format {format!r}: {error}.") from None
-    return pd.DatetimeIndex(times)
+    times = times.where((times.year >= 1900) & (times.year < 2255))
+    return times.tz_convert(None).to_numpy("datetime64[us]", copy=True)
 
 
-def _offset(zone: str) -> float:
-    """A zone's microseconds ahead of UTC, or NaN if there is none."""
-    match = re.fullmatch(r"([+-])(\d\d?):?(\d\d)?", zone)
-    if not match:
-        return 0 if zone else np.nan
-    minutes = int(match[2]) * 60 + int(match[3] or 0)
-    return minutes * (60e6 if match[1] == "+" else -60e6)
+def _utc(times: pd.DatetimeIndex, timezone: str) -> np.ndarray:
+    if times.tz is None:
+        summer = np.ones(len(times), bool)
+        times = times.tz_localize(timezone, summer, nonexistent="shift_forward")
+    return times.tz_convert(None).to_numpy("datetime64[us]")

@@ -9,13 +9,12 @@ import pandas as pd
 
 from jaxcache.errors import InputError
 from jaxcache.logs import cells
-from jaxcache.logs.columns import candidates, position
+from jaxcache.logs.names import TOTAL, named_roles, position
 from jaxcache.logs.options import Options
 from jaxcache.logs.source import BATCH_ROWS, Source
 from jaxcache.logs.times import DATE
 
 _CALENDAR = r"(?i)year|quarter|month|week|day|weekday|day.?of.?week|hour"
-_NUMBER = r"[\d.,' ]*|-"
 
 
 def melted(source: Source, options: Options) -> Source:
@@ -24,57 +23,40 @@ def melted(source: Source, options: Options) -> Source:
     days = [at for at, name in enumerate(names) if re.fullmatch(DATE, name)]
     if 0 < len(days) < len(names) and not (options.time_column or options.count_column):
         return _by_day(source, days, options)
-    roles = candidates(names)
-    has_roles = roles.keys() & {"id", "size", "count", "status"}
-    is_stated = options.id_column or options.count_column or options.columns
-    if options.format != "wide" and (has_roles or is_stated or len(names) < 3 or not any(names)):
-        return source
-
-    time = roles.get("time", [0])[0]
-    if options.time_column not in (None, "none"):
-        time = position(str(options.time_column), names, "--time-column")
-    is_dated = cells.share(source.sample[time], DATE) > 0.5
-    has_time = options.time_column != "none" and (
-        is_dated or options.time_column or "time" in roles
-    )
-    kept = [time] if has_time else []
-    if not any(names):  # a bare matrix, whose columns are the objects 0, 1, ...
-        numbers = iter(range(len(names)))
-        names = ["" if at in kept else str(next(numbers)) for at in range(len(names))]
-    is_object = [bool(name) and not re.fullmatch(_CALENDAR, name) for name in names]
-    objects = [at for at in range(len(names)) if is_object[at] and at not in kept]
-    if options.format == "wide" and not objects:
-        raise InputError("It has no column for a day or an object. Check --format.")
-    if options.format == "wide" or (is_dated and _holds_series(source.sample, time, objects)):
-        return _melt(dataclasses.replace(source, names=names), kept, objects, "id")
-    return source
+    return _by_object(source, options) if options.format == "wide" else source
 
 
 def _by_day(source: Source, days: list[int], options: Options) -> Source:
-    """Each row is one object, so if no one label names it, all its labels together do."""
-    names, sample = source.names, source.sample
-    others = sorted(set(range(len(names))) - set(days))
+    """Each row is one object, which its labels name together."""
+    others = [at for at in range(len(source.names)) if at not in days]
     table = _melt(source, others, days, "time")
-    roles = candidates(names)
-    named = roles.get("id", [])[:1]
-    if options.id_column or (named and cells.text(sample[named[0]]).is_unique):
-        return table
-    texts = [at for at in others if cells.share(sample[at], _NUMBER) < 0.5]
-    labels = sorted({*named, *texts}) or others[:1]
-    if options.region_column not in (None, "none"):
-        region = position(str(options.region_column), names, "--region-column")
-        labels = [at for at in labels if at != region]
-    table.implied["id_column"] = "+".join(str(others.index(at) + 1) for at in labels)
+    names = table.names[: len(others)]
+    apart = [options.region_column, *(options.keep or "").split(",")]
+    taken = {
+        position(str(x).strip(), names, "the flag") for x in apart if x not in (None, "", "none")
+    }
+    labels = [at for at, name in enumerate(names) if not re.fullmatch(TOTAL, name)]
+    labels = [at for at in labels if at not in taken and (names[at] or at == 0)]
+    table.implied["id_column"] = "+".join(str(at + 1) for at in labels) or None
     return table
 
 
-def _holds_series(sample: pd.DataFrame, time: int, objects: list[int]) -> bool:
-    """Whether there is one row for each whole hour or day, with numbers in the other columns."""
-    dates = cells.text(sample[time].head(100))
-    dates = dates[cells.matches(dates, DATE)]
-    on_the_hour = cells.share(dates, r"[^:]*(?::00(?::00(?:\.0+)?)?(?:[ Z+-].*)?)?") == 1
-    are_counts = all(cells.share(sample[at], _NUMBER) > 0.6 for at in objects[:50])
-    return len(objects) > 1 and on_the_hour and dates.is_unique and are_counts
+def _by_object(source: Source, options: Options) -> Source:
+    """Each row is one period. Its time is in a column so named, or in a first one with no name."""
+    names = source.names
+    time = named_roles(names).get("time", [0] if any(names) and not names[0] else [])[:1]
+    if options.time_column == "none":
+        time = []
+    elif options.time_column:
+        time = [position(str(options.time_column), names, "--time-column")]
+    if not any(names):  # a bare matrix, whose columns are the objects 0, 1, ...
+        numbers = iter(range(len(names)))
+        names = ["" if at in time else str(next(numbers)) for at in range(len(names))]
+    objects = [at for at, name in enumerate(names) if name and not re.fullmatch(_CALENDAR, name)]
+    objects = [at for at in objects if at not in time]
+    if not objects:
+        raise InputError("It has no column for a day or an object. Check --format.")
+    return _melt(dataclasses.replace(source, names=names), time, objects, "id")
 
 
 def _melt(source: Source, kept: list[int], spread: list[int], heading: str) -> Source:

@@ -6,23 +6,15 @@ from typing import IO
 
 import charset_normalizer
 
-_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# A server writes each client's bytes as they came, so one log can hold both UTF-8 and cp1252.
-_CP1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
-codecs.register_error("jaxcache.cp1252", lambda at: (_CP1252[at.object[at.start]], at.start + 1))  # type: ignore[attr-defined, index]
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def encoding_of(head: bytes) -> str:
-    """The encoding of text that starts with `head`. Only UTF-16 and UTF-32 hold zero bytes."""
-    allowed = _WIDE if b"\0" in head else ["utf_8"]
-    match = charset_normalizer.from_bytes(
-        head, cp_isolation=allowed, threshold=10
-    ).best()  # Ids need not be words.
+    """The encoding of text that starts with `head`."""
+    match = charset_normalizer.from_bytes(head, cp_isolation=_ENCODINGS).best()
     return codecs.lookup(match.encoding if match else "utf-8").name
 
 
 def decoded(file: IO[bytes], encoding: str) -> io.TextIOWrapper:
-    """A stream of text, with any line ending read as a newline."""
-    if codecs.lookup(encoding).name.startswith(("utf-16", "utf-32")):
-        return io.TextIOWrapper(file, encoding)
-    return io.TextIOWrapper(file, encoding, "jaxcache.cp1252")
+    r"""A stream of text. A stray byte reads as \xe9, so ids that differ in one stay apart."""
+    return io.TextIOWrapper(file, encoding, "backslashreplace")

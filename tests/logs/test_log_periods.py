@@ -54,7 +54,7 @@ def test_periods_match_a_plain_loop(rows, length, with_counts):
 
 
 def test_forms_of_a_period():
-    log = read_log({"time": np.arange(2000) * 9, "id": np.zeros(2000, int)})
+    log = read_log({"time": np.arange(2000) * 9, "id": np.zeros(2000, int)}, time_unit="s")
     for period in [
         "1.5h",
         "90 minutes",

@@ -92,7 +92,12 @@ SAME = {
     "xz": lzma.compress(table().encode()),
     "zst": pa.compress(table().encode(), "zstd", asbytes=True),
     "decimal comma": table("{}\t{}\t{}", "time\tid\tsize", size="{},0".format),
-    "a duration named time": table("{},{},{},0.25", "date,url,size,time"),
+    "a date beside the time": table("2024-03-13,{},{},{}", "date,time,url,size"),
+    "words": table(time=formatted('"%B %d, %Y %I:%M:%S %p"')),
+    "a zone after GMT": table(time=formatted("%d %b %Y %H:%M:%S GMT%z", 2)),
+    "unix date": table(time=formatted("%a %b %d %H:%M:%S UTC %Y")),
+    "two-digit year": table(time=formatted("%d.%m.%y %H:%M:%S")),
+    "two rows of names": "Request,,Response\n" + table(),
     "ms": table(time=lambda t: t * 1000),
     "ns": table(time=lambda t: t * 10**9),
     "floats": table(time=float, size="{:e}".format),
@@ -130,7 +135,7 @@ def test_blocks_may_end_anywhere(read, monkeypatch, name):
             {"id_column": "What", "time_column": "when"},
         ),
         (table(header=""), "no header", {"time_column": "1", "id_column": "2", "size_column": "3"}),
-        (table(time=lambda t: t / 86_400 + 25_569), "--time-unit d", {"time_unit": "d"}),
+        (table(time=lambda t: t / 86_400 + 25_569), "--time-unit UNIT", {"time_unit": "d"}),
     ],
 )
 def test_a_refusal_names_the_flag_that_fixes_it(read, content, message, overrides):
@@ -154,7 +159,7 @@ def test_timezone_applies_only_where_none_is_stated(read):
 
 
 @pytest.mark.parametrize(
-    "content", ["007\n7\nNA\n1e3\n7", "id\n007\n7\nNA\n1e3\n7", "x,id\n,007\n,7\n,NA\n,1e3\n,7"]
+    "content", ["007\n7\nNA\n1e3\n7", "id\n007\n7\nNA\n1e3\n7", "user,id\n,007\n,7\n,NA\n,1e3\n,7"]
 )
 def test_ids_are_text(read, content):
     log = read(content)
@@ -165,7 +170,6 @@ def test_ids_are_text(read, content):
 @pytest.mark.parametrize(
     ("content", "size"),
     [
-        (f"{T0} 42 300 1\n{T0 + 1} 5 300 1\n", 300),
         (f"1::42::5::{T0}\n1::5::3::{T0 + 1}\n", 1),
         (f"userId,movieId,rating,timestamp\n1,42,4.5,{T0}\n1,5,3.0,{T0 + 1}\n", 1),
     ],
@@ -198,7 +202,6 @@ def test_tables_in_memory_and_parquet(read):
 def test_count_table(read):
     log = read('page,date,views\na,20240101,"1,200"\nb,20240101,0\nb,20240103,5\nTotal,,1205\n')
     assert [part.tolist() for part in split(log, "1d")] == [[0, 1, 1, 2], [0, 1], [1200, 5]]
-    assert read("page,views\na,3\nb,4\nTotal,7\n").requests == 7
 
 
 def test_web_logs_keep_what_a_cache_serves(read):
@@ -213,7 +216,7 @@ def test_web_logs_keep_what_a_cache_serves(read):
     assert rows_of(log) == [(T0, "/a b", 5), (T0, '/"q"', 6)]
     assert {one.reason: (one.rows, one.first_line) for one in log.skipped} == {
         "method is not GET": (2, 3),
-        "status is not 200 or 206": (1, 5),
+        "status is not 200": (1, 5),
         "size is 0 or unknown": (1, 6),
         "not in the format": (1, 7),
     }

@@ -7,11 +7,10 @@ import scipy.io
 import jaxcache as jc
 from jaxcache.errors import InputError
 from jaxcache.logs import inputs, read_log
-from jaxcache.logs.read import as_format_2
 
 
 def test_traffic_is_the_bytes_that_were_logged():
-    rows = {"url": ["/a", "/a", "/a", "/b"], "status": [200, 206, 200, 200]}
+    rows = {"url": ["/a", "/a", "/a", "/b"], "status": [200] * 4}
     log = read_log(rows | {"bytes": [2000, 5_000_000, 2000, 70]})
     assert log.sizes.tolist() == [5_000_000, 70]
     assert log.frequencies @ log.mean_sizes == 5_004_070
@@ -74,12 +73,15 @@ def test_columns_follow_their_rows_into_objects_and_periods():
         log.scenario(1, 1, values="genre")
 
 
-def test_stored_replays_see_the_log_as_they_did(tmp_path):
-    rows = "1,9,200,5\n2,10,206,800\n3,10,200,30\n4,10,200,10\n"
-    (tmp_path / "log.csv").write_text("time,id,status,size\n" + rows)
-    old = as_format_2(read_log(tmp_path / "log.csv"))
-    assert (old.ids.tolist(), old.files.tolist()) == (["10", "9"], [1, 0, 0])
-    assert old.sizes.tolist() == old.mean_sizes.tolist() == [30, 5]
+@pytest.mark.parametrize("capacity", ["1MB", "2 kib", "1e3B"])
+def test_a_capacity_in_bytes_needs_sizes(capacity):
+    rows = {"id": ["a", "b"], "pop": [1, 2]}
+    log = read_log(rows, region_column="pop")
+    for build in (log.scenario, log.network, lambda at, x: log.network(at, capacities=[1, x])):
+        with pytest.raises(InputError, match="the log has no sizes"):
+            build(1, capacity)
+    assert [log.scenario(1, each).capacity for each in (1, "1", "1e0", "50%")] == [1] * 4
+    assert read_log(rows, objects={"a": 600, "b": 900}).scenario(1, "1kB").capacity == 1000
 
 
 def test_a_hit_earns_the_mean_size_and_a_load_costs_the_largest():
