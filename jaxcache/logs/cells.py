@@ -23,6 +23,8 @@ def text(column: pd.Series) -> pd.Series:
 
 def as_text(cell: object) -> str:
     """One cell as text."""
+    if isinstance(cell, str):
+        return cell
     if isinstance(cell, bytes):  # Hashes need not be UTF-8.
         return cell.decode(errors="backslashreplace")
     if isinstance(cell, float) and cell.is_integer():  # One missing value makes integers floats.
@@ -32,18 +34,18 @@ def as_text(cell: object) -> str:
     return str(cell)
 
 
-def members(column: pd.Series, is_plural: bool) -> list[list[str]] | None:
+def members(column: pd.Series, are_plural: np.ndarray) -> list[list[str]] | None:
     """The members of each cell, or None if no cell is a list.
 
-    A list stands in square brackets. In a column whose name `is_plural`, it needs none.
+    A list stands in square brackets. In the rows that `are_plural`, it needs none.
     """
     if column.dtype.kind in "iuf":
         return None
     texts = text(column)
-    if not (is_plural or texts.str.startswith("[").any()):
+    if not (are_plural.any() or texts.str.startswith("[").any()):
         return None
 
-    def split(cell: str) -> list[str]:
+    def split(cell: str, is_plural: bool) -> list[str]:
         if re.fullmatch(_LIST, cell):
             with contextlib.suppress(ValueError):
                 return [as_text(member) for member in json.loads(cell)]
@@ -52,7 +54,7 @@ def members(column: pd.Series, is_plural: bool) -> list[list[str]] | None:
         found = re.findall(r"'([^']*)'|([^\s,;|\[\]]+)", cell)
         return [quoted or bare for quoted, bare in found]
 
-    return [split(cell) for cell in texts.tolist()]
+    return list(map(split, texts.tolist(), are_plural.tolist()))
 
 
 def joined(columns: list[pd.Series], between: str) -> pd.Series:
@@ -87,8 +89,10 @@ def numbers(column: pd.Series, decimal: str = ".") -> np.ndarray:
     if decimal == ".":
         with contextlib.suppress(ValueError):
             return _floats(cells)
+    if cells.str.contains(r"[^ -~]").any():
+        cells = cells.str.normalize("NFKC")  # Full-width digits and no-break spaces become plain.
     other_mark = "," if decimal == "." else "."
-    group = f"[{other_mark}'’ \u00a0\u202f]"
+    group = f"[{other_mark}'’ ]"
     grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}(?:[{decimal}]\d*)?"
     cells = cells.mask(cells.str.fullmatch(grouped), cells.str.replace(group, "", regex=True))
     is_number = cells.str.fullmatch(rf"[+-]?[0-9]+[{decimal}]?[0-9]*(?:[eE][+-]?[0-9]+)?")

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import numbers
 import re
 from collections.abc import Iterable, Mapping
@@ -141,10 +142,13 @@ class Collector:
 def _encode(column: pd.Series, known: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's place among the distinct cells, and their codes, which new ones get here."""
     local, distinct = pd.factorize(column)
-    names = distinct.tolist()
+    names = distinct.to_numpy(object).tolist()
     if column.dtype.kind in "iuf":
-        names = map(cells.as_text, names)
-    return local, np.array([known.setdefault(name, len(known)) for name in names], np.int32)
+        names = list(map(cells.as_text if column.dtype.kind == "f" else str, names))
+    codes = np.fromiter(map(known.get, names, itertools.repeat(-1)), np.int32, len(names))
+    for at in np.flatnonzero(codes < 0).tolist():
+        codes[at] = known.setdefault(names[at], len(known))
+    return local, codes
 
 
 def _kept_cells(column: pd.Series, rows: Rows) -> np.ndarray:

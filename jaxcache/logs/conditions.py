@@ -1,6 +1,7 @@
 """Which rows are requests: those that --where keeps, and reads that were served."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -106,7 +107,8 @@ class Conditions:
 
 
 def _is_get(cell: str) -> bool:
-    return bool(re.fullmatch(_READ, cell.partition(" ")[0]))
+    method = unicodedata.normalize("NFKC", cell).partition(" ")[0].rstrip(".")
+    return bool(re.fullmatch(_READ, method))
 
 
 def _status(cell: str) -> str:

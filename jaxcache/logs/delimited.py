@@ -48,26 +48,31 @@ def split(
     needed = 1 + max([1, *positions, *(at for at, name in enumerate(names) if name)])
     # Words after a last column that has no name, such as a user agent, shift nothing.
     allowed = MAX_LINE_BYTES if separator == SPACE and not names[-1] else len(names)
-    held = series([], [])
-    for block in filter(len, blocks):
-        lines = pd.concat([held, block]) if len(held) else block
+
+    def rows_of(lines: pd.Series, may_go_on: bool) -> tuple[pd.DataFrame, pd.Series]:
+        """The rows, and the last lines if they lie in a quote that is still open."""
         text, delimiter = _with_one_byte(pa.chunked_array(pa.array(lines)), separator)
         parser = _Parser(delimiter, positions, allowed)
         usual = max(needed, len(fields(lines.iloc[len(lines) // 2], separator)))
-        rows, odd, unfinished = parser.minding_stray_quotes(text, lines.index, usual)
+        rows, odd, unfinished = parser.minding_strays(text, lines.index, usual, may_go_on)
         parts = [rows]
         for width, group in odd.groupby("width"):
             if width >= needed:
                 parts.append(parser(pa.array(group["text"].tolist()), group.index, width).rows)
             else:
                 parts.append(_flawed(group.index, positions))
-        yield pd.concat(parts).sort_index(kind="stable") if len(parts) > 1 else rows
-        held = lines.iloc[len(lines) - unfinished :]
-        if held.str.len().sum() > MAX_LINE_BYTES:
-            raise _open_quote(held.index[0])
-    if len(held) > 1:
-        raise _open_quote(held.index[0])
-    yield _flawed(held.index, positions)  # One last line with an open quote was cut.
+        rows = pd.concat(parts).sort_index(kind="stable") if len(parts) > 1 else rows
+        return rows, lines.iloc[len(lines) - unfinished :]
+
+    held = series([], [])
+    for block in filter(len, blocks):
+        rows, held = rows_of(pd.concat([held, block]) if len(held) else block, may_go_on=True)
+        yield rows
+        if held.str.len().sum() > MAX_LINE_BYTES:  # No field is so long.
+            rows, held = rows_of(held, may_go_on=False)
+            yield rows
+    # One last line with an open quote was cut.
+    yield rows_of(held, may_go_on=False)[0] if len(held) > 1 else _flawed(held.index, positions)
 
 
 class _Parser(NamedTuple):
@@ -75,18 +80,29 @@ class _Parser(NamedTuple):
     positions: list[int]
     allowed: int  # Fields from this position on must be empty.
 
-    def minding_stray_quotes(self, lines: pa.Array, numbers: pd.Index, width: int) -> Parsed:
-        """A quote that swallows lines which are whole rows is a character like any other."""
+    def minding_strays(
+        self, lines: pa.Array, numbers: pd.Index, width: int, may_go_on: bool
+    ) -> Parsed:
+        """A quote that swallows whole rows, and closes at no field's end, is plain text."""
         parsed = self(lines, numbers, width)
         found = len(parsed.rows) + len(parsed.odd) + bool(parsed.unfinished)
-        if found == len(lines):
+        if found == len(lines) and may_go_on:
+            return parsed
+        unpaired = (pc.count_substring(lines, '"').to_numpy() % 2).nonzero()[0]
+        field_end = rf'^(?:[^"]|"")*" *(?:\x{ord(self.delimiter):02x}|$)'
+        are_closed = all(
+            pc.match_substring_regex(lines.take(unpaired[1::2]), field_end).to_pylist()
+        )
+        if are_closed and may_go_on:
             return parsed
         unquoted = self(lines, numbers, width, quotes=False)
-        if len(unquoted.rows) <= found:
+        if len(unquoted.rows) <= found and may_go_on:
             return parsed
         if len(unquoted.odd):
-            unpaired = pc.count_substring(lines, '"').to_numpy() % 2
-            raise _open_quote(numbers[unpaired.argmax()])
+            raise InputError(
+                f"A quote near line {numbers[unpaired[0] if len(unpaired) else 0]:,} is not "
+                "closed, so rows would be lost in its field. Close it, or give a --pattern."
+            )
         for at in self.positions:
             unquoted.rows[at] = unquoted.rows[at].str.replace('^"(.*)"$', r"\1", regex=True)
         return unquoted
@@ -145,13 +161,6 @@ def _with_one_byte(lines: pa.Array | pa.ChunkedArray, separator: str) -> tuple[p
         mark = rf"\x{ord(separator):02x}"
         lines = pc.replace_substring_regex(lines, f'(^|{mark}) +("[^"]|""$|""{mark})', r"\1\2")
     return lines, separator
-
-
-def _open_quote(line: int) -> InputError:
-    return InputError(
-        f"A quote near line {line:,} is not closed, so rows would be lost in its field. "
-        "Close or remove it, or give a --pattern."
-    )
 
 
 def _flawed(index: pd.Index, positions: list[int]) -> pd.DataFrame:

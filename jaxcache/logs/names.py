@@ -49,7 +49,7 @@ _OTHER = """user username client customer visitor session reviewer ip addr addre
     score overall stars price cost ttl latency duration taken elapsed version protocol referer
     referrer agent useragent age gender rank index pid thread seq label level logname lat latitude
     lon longitude country city region pop zip language genre genres category tag tags title
-    description text summary comment note notes"""
+    description text summary comment comments remark remarks note notes"""
 _UNITS = {
     "time": {
         "s": "s sec secs seconds",

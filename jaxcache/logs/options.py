@@ -4,7 +4,7 @@ import dataclasses
 import io
 import re
 import zoneinfo
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from jaxcache.errors import InputError, unknown
 
@@ -101,7 +101,7 @@ class Options:
         except LookupError:
             raise InputError(f"Unknown encoding {self.encoding!r}. Try cp1252.") from None
 
-    def given(self) -> dict[str, object]:
+    def given(self) -> dict[str, Any]:
         """The options that are set."""
         return {name: value for name, value in vars(self).items() if value is not None}
 

@@ -1,7 +1,6 @@
 """The way in: files, a DataFrame or arrays become a Log."""
 
 import contextlib
-import dataclasses
 import os
 import warnings
 from collections.abc import Generator, Iterable, Iterator
@@ -92,11 +91,6 @@ def read(source: Any, options: Options, objects: Any = None) -> Log:
         log = collector.log()
         collect.check_totals(log, options.where)
         return collect.with_catalogue(log, objects)
-
-
-def as_format_2(log: Log) -> Log:
-    """The log with its ids sorted as text, and each object's largest size as its traffic."""
-    return dataclasses.replace(log.with_objects(np.sort(log.ids)), sent=None)
 
 
 def _paths(source: Any) -> list[str]:

@@ -87,7 +87,8 @@ class Rows:
         return detected | self.conditions.rules
 
     def _explain_no_rows(self) -> NoReturn:
-        batch = next(filter(len, self.source.batches([0][: len(self.source.names)])), None)
+        positions = list(range(len(self.source.names)))
+        batch = next(filter(len, self.source.batches(positions)), None)
         if batch is None:
             raise EmptyFile
         reason = batch["flaw"].iloc[0]
@@ -178,12 +179,12 @@ class Rows:
         """A row with a list of ids becomes a row for each member."""
         names = self.source.names
         for at in self.roles["id"]:
-            members = cells.members(batch[at], names_lists(names[at]))
+            members = cells.members(batch[at], self._are_plural(batch, at))
             if members is None:
                 continue
             lists = {at: members}
             for size in {*self.roles.get("size", []), *self.roles.get("sent", [])}:
-                sizes = cells.members(batch[size], is_plural=False)
+                sizes = cells.members(batch[size], np.zeros(len(batch), bool))
                 lists[size] = sizes or [[cell] for cell in cells.text(batch[size])]
                 if any(
                     ids and len(ids) != len(x) for ids, x in zip(members, lists[size], strict=True)
@@ -197,6 +198,13 @@ class Rows:
                 flat = [cell for row, n in zip(listed, lengths, strict=True) for cell in row[:n]]
                 batch[place] = pd.array(flat, "string")
         return batch
+
+    def _are_plural(self, batch: pd.DataFrame, at: int) -> np.ndarray:
+        """The rows whose column name or operation says that this cell lists ids."""
+        are_plural = np.full(len(batch), names_lists(self.source.names[at]))
+        for operation in self.roles.get("operation", []):
+            are_plural |= cells.matches(batch[operation], "(?i)mget|multi.?get")
+        return are_plural
 
     def _is_blank(self, batch: pd.DataFrame, role: str) -> np.ndarray:
         blank = np.ones(len(batch), bool)

@@ -102,14 +102,15 @@ def _below(blocks: Blocks, number: int, header: str) -> Blocks:
 
 
 def _known_header(rows: Fields, width: int, options: Options) -> int:
-    """The line with the most known names, among those above the first row of values, or 0."""
+    """The first line with the most known names, or 0. Below a whole row, one may be a value."""
     known = {0: 0}
+    needed = 1
     for number, row in rows.items():
-        if len(row) >= max(2, width - 1):
-            known[number] = _known_names(row, options)
-        is_whole_row = len(row) == width > 2 and all(row)
-        if is_whole_row and not known[number] and any(map(_is_value, row)):
-            break
+        names = _known_names(row, options) if len(row) >= max(2, width - 1) else 0
+        if names >= needed:
+            known[number] = names
+        if len(row) == width and all(row):
+            needed = 2
     return max(known, key=known.__getitem__)
 
 
@@ -122,9 +123,8 @@ def _known_names(row: list[str], options: Options) -> int:
         same_name(cell, part) for cell in labels for part in chosen if not part.isdigit()
     )
     roles = named_roles(labels)
-    if any(map(_is_value, labels)) or not (is_chosen or "id" in roles):
-        return 0
-    if days and row[-1] not in days[-1:] and row[0] in days:  # A date that leads is a row's time.
+    has_values = any(map(_is_value, labels)) or row[0] in days  # A leading date is a row's time.
+    if has_values or not (is_chosen or "id" in roles):
         return 0
     return is_chosen + len(days) + sum(map(is_known, labels))
 
@@ -139,7 +139,8 @@ def _unknown_header(rows: Fields, options: Options) -> int:
             return header if any(re.fullmatch(DATE, cell) for cell in last) else number
         if any(map(_is_value, row)):
             is_dated = re.fullmatch(DATE, rows[max(rows)][0]) and not _is_value(row[0])
-            return header or (number if options.format == "wide" and is_dated else 0)
+            heads_times = is_dated or "time" in named_roles(row[:1])  # The objects may be numbers.
+            return header or (number if options.format == "wide" and heads_times else 0)
         if not header or all(row) > all(rows[header]):
             header = number
     return header if any(map(_is_value, rows[max(rows)])) else 0

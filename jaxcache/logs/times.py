@@ -14,7 +14,8 @@ from jaxcache.logs import cells
 from jaxcache.logs.options import Options, Stop
 
 MAX_BARE_SECONDS = 10_000  # In a smaller unit, such a log would be over within ten seconds.
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = rf"(?:{_MONTHS})[a-z]*"
 _WEEKDAY = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _COMPACT = r"(?:199|20\d)\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 DATE = (
@@ -33,6 +34,7 @@ _RESPELT = {
     r"^([7-9]\d-\d\d?-\d\d?\b)": r"19\1",
     r"^(\d\d?):(\d\d:\d\d:\d\d)$": r"1970-01-\1 \2",  # a day and a time, with no month
     r"^(\d+[/.-]\w+[/.-]\d+)(?:[:_]|, ?)(\d\d?:)": r"\1 \2",
+    r"^(\d\d?)[/ -]([A-Z][a-z]{2})[/ -](\d{4})": r"\3-\2-\1",
     r"^(\d{8})(\d\d)(\d\d)?(\d\d)?$": r"\1 \2\3\4",
     r"^(\S{8,10}) (\d\d)(\d\d)(\d\d)$": r"\1 \2:\3:\4",
     r"(:\d\d),(\d)": r"\1.\2",
@@ -106,21 +108,21 @@ class Dates:
         """pandas reads ISO 8601 fastest, then one format, and a mix of formats slowly."""
         if self.first:
             texts = texts.str.replace(_UNORDERED, _YEAR_MONTH_DAY[self.first], regex=True)
-        times = _parsed(texts.where(texts.str.match(r"\d{4}[-/.]\d\d?[-/.]\d"), ""), "ISO8601")
-        left = texts[np.isnat(times)]
-        if left.empty:
-            return times
-        for spelling, plain in _RESPELT.items():
-            left = left.str.replace(spelling, plain, regex=True)
-        # Without a whole date, pandas would fill in today's.
-        left = left[
-            left.str.fullmatch(rf"{DATE}|{_COMPACT}[ T]\d+Z?|.*:\d\d .*\d{{4}}").to_numpy(bool)
-        ]
-        with warnings.catch_warnings(action="ignore"):
-            guessed = guess_datetime_format(left.iloc[0]) if len(left) else None
-            for format in filter(None, [guessed, "mixed"]):
-                times[left.index] = _parsed(left, format)
-                left = left[np.isnat(times[left.index])]
+        else:  # pandas would guess their order.
+            texts = texts.mask(texts.str.match(_UNORDERED), "")
+        times = np.full(len(texts), np.datetime64("NaT", "us"))
+        is_iso = texts.str.fullmatch(r"\d{4}-\d\d?-\d[\d T:.+Z-]*").to_numpy(bool)
+        times[is_iso] = _parsed(texts[is_iso], "ISO8601")
+        left = _respelt(texts[np.isnat(times)])
+        for format in ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "guess", "mixed"):
+            if left.empty:
+                break
+            with warnings.catch_warnings(action="ignore"):
+                guessed = guess_datetime_format(left.iloc[0]) if format == "guess" else format
+                # A format that misses the first date seldom suits the rest, and misses are slow.
+                if format == "mixed" or (guessed and not np.isnat(_parsed(left[:1], guessed))[0]):
+                    times[left.index] = _parsed(left, guessed)
+            left = left[np.isnat(times[left.index])]
         return times
 
 
@@ -141,7 +143,7 @@ def time_format(
     values = values[np.isfinite(values)]
     is_compact = cells.share(sample, rf"{_COMPACT}(?:[0-2]\d(?:[0-5]\d){{0,2}})?") > 0.9
     if len(values) <= len(sample) / 2 or (is_compact and not options.time_unit):
-        is_unordered = cells.share(sample, _UNORDERED + ".*")
+        is_unordered = cells.text(sample).str.match(_UNORDERED).any()
         return Dates(zone, first=_first_part(whole, options) if is_unordered else None)
     unit = _unit_since_1970(values)
     if unit and options.time_unit in (None, unit):
@@ -206,6 +208,18 @@ def _first_part(whole: Iterable[pd.Series], options: Options) -> str:
     flags = {"day": "--day-first", "month": "--no-day-first", "year": "--year-first"}
     choices = " or ".join(f"the {first} ({flags[first]})" for first in possible)
     raise Stop(f"The date {example} may start with {choices}.", day_first="day" in possible)
+
+
+def _respelt(texts: pd.Series) -> pd.Series:
+    """The cells that hold a whole date, spelt for pandas. It would complete others with today's."""
+    if texts.empty:
+        return texts
+    for spelling, plain in _RESPELT.items():
+        texts = texts.str.replace(spelling, plain, regex=True)
+    for number, month in enumerate(_MONTHS.title().split("|"), 1):
+        texts = texts.str.replace(f"-{month}-", f"-{number:02}-", regex=False)
+    whole = rf"{DATE}|{_COMPACT}[ T]\d+Z?|.*:\d\d .*\d{{4}}"
+    return texts[texts.str.fullmatch(whole).to_numpy(bool)]
 
 
 def _microseconds(values: np.ndarray, unit: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxcache.logs import cells
 from jaxcache.logs.names import TOTAL, named_roles, position
 from jaxcache.logs.options import Options
 from jaxcache.logs.source import BATCH_ROWS, Source
-from jaxcache.logs.times import DATE
+from jaxcache.logs.times import DATE, states_dates
 
 _CALENDAR = r"(?i)year|quarter|month|week|day|weekday|day.?of.?week|hour"
 
@@ -23,7 +23,7 @@ def melted(source: Source, options: Options) -> Source:
     days = [at for at, name in enumerate(names) if re.fullmatch(DATE, name)]
     if 0 < len(days) < len(names) and not (options.time_column or options.count_column):
         return _by_day(source, days, options)
-    return _by_object(source, options) if options.format == "wide" else source
+    return _by_object(source, options) if options.format == "wide" and names else source
 
 
 def _by_day(source: Source, days: list[int], options: Options) -> Source:
@@ -42,9 +42,9 @@ def _by_day(source: Source, days: list[int], options: Options) -> Source:
 
 
 def _by_object(source: Source, options: Options) -> Source:
-    """Each row is one period. Its time is in a column so named, or in a first one with no name."""
+    """Each row is one period. Its time is in a column so named, or in a first one of dates."""
     names = source.names
-    time = named_roles(names).get("time", [0] if any(names) and not names[0] else [])[:1]
+    time = named_roles(names).get("time", [0] if states_dates(source.sample[0]) else [])[:1]
     if options.time_column == "none":
         time = []
     elif options.time_column:

@@ -6,13 +6,15 @@ from typing import IO
 
 import charset_normalizer
 
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def encoding_of(head: bytes) -> str:
-    """The encoding of text that starts with `head`."""
-    match = charset_normalizer.from_bytes(head, cp_isolation=_ENCODINGS).best()
-    return codecs.lookup(match.encoding if match else "utf-8").name
+    """The encoding of text that starts with `head`: one of Unicode's, or else Windows' own."""
+    # Ids are no words, so the library must judge by what decodes, and not by what looks like prose.
+    allowed = _WIDE if 20 * head.count(0) > len(head) else ["utf_8"]
+    match = charset_normalizer.from_bytes(head, cp_isolation=allowed, threshold=10).best()
+    return codecs.lookup(match.encoding if match else "cp1252").name
 
 
 def decoded(file: IO[bytes], encoding: str) -> io.TextIOWrapper:

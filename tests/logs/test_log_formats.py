@@ -252,6 +252,15 @@ def test_count_tables_keep_the_periods_and_objects_of_a_zero(read, content):
         assert [part.tolist() for part in split(log, 4)] == [[0, 1, 2], [0, 2], [4, 3]]
 
 
+@pytest.mark.parametrize(
+    "content", ["time,1,2\n0,4,5\n86400,1,1\n", "Tag,1,2\n2024-05-13,4,5\n2024-05-14,1,1\n"]
+)
+def test_the_objects_of_a_wide_table_may_be_numbers(read, content):
+    log = read(content, format="wide", time_unit="s")
+    assert (log.ids.tolist(), log.frequencies.tolist()) == (["1", "2"], [5, 6])
+    assert np.ptp(log.times) == np.timedelta64(1, "D")
+
+
 def test_labels_name_the_rows_of_a_table_of_months(read):
     log = read("name,language,2024-05,2024-06\nA,en,1,2\nA,fr,3,4\n")
     assert (log.ids.tolist(), log.frequencies.tolist()) == (["A|en", "A|fr"], [3, 7])
@@ -260,6 +269,7 @@ def test_labels_name_the_rows_of_a_table_of_months(read):
 
 def test_a_first_row_of_words_is_a_header_only_on_evidence(read):
     assert read("ann,x\nbob,y\ncid,x\n", id_column=2).requests == 3
+    assert read("ann,x\nbob,video\ncid,x\n", columns="user,id").requests == 3
     assert read("user,item\nann,x\nbob,y\n", columns="who,id").requests == 2
 
 
@@ -340,9 +350,14 @@ def test_an_archive_is_closed_before_its_copy_is_deleted(read, monkeypatch, last
     assert opened and not still_open
 
 
+def test_two_stray_quotes_swallow_no_row_and_a_sound_quote_spans_lines(read):
+    assert read('time\tid\n1\t"open\n2\tb\n3\t5" disk\n').ids.tolist() == ['"open', '5" disk', "b"]
+    assert read('id,text\na,"one\ntwo, three"\nb,four\n').ids.tolist() == ["a", "b"]
+
+
 def test_a_quote_that_swallows_rows_is_named(read):
     with pytest.raises(InputError, match="quote near line 3 is not closed"):
-        read('time,id\n1,"a,b"\n1,"open\n2,b\n2,b\n3,c\n')
+        read('time,id\n1,"a,b"\n1,"open\n2,b\n2,b\n3,c,d\n')
 
 
 def test_commands_read_standard_input_and_warn_on_standard_error(tmp_path, monkeypatch, capsys):

@@ -23,6 +23,7 @@ from jaxcache.errors import InputError
 from jaxcache.logs import files as stream
 from jaxcache.logs import read_log
 from jaxcache.logs.periods import split
+from jaxcache.store.text import decoded, encoding_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*skipped")
 T0 = 1_710_331_200  # 13 March 2024, 12:00 UTC
@@ -93,6 +94,8 @@ SAME = {
     "zst": pa.compress(table().encode(), "zstd", asbytes=True),
     "decimal comma": table("{}\t{}\t{}", "time\tid\tsize", size="{},0".format),
     "a date beside the time": table("2024-03-13,{},{},{}", "date,time,url,size"),
+    "full-width digits": table(size=lambda s: str(s).replace("1", "１")),
+    "a method as it is typed": table("{},{},{},ＧＥＴ.", "time,url,size,method"),
     "words": table(time=formatted('"%B %d, %Y %I:%M:%S %p"')),
     "a zone after GMT": table(time=formatted("%d %b %Y %H:%M:%S GMT%z", 2)),
     "unix date": table(time=formatted("%a %b %d %H:%M:%S UTC %Y")),
@@ -151,6 +154,11 @@ def test_day_or_month_first(read, monkeypatch):
     assert read(content, day_first=True).times[0] == np.datetime64("2024-02-01")
     monkeypatch.setattr(stream, "BLOCK_BYTES", 600)  # The only clue is in the last block.
     assert read(content + "01/13/2024,a\n").times[0] == np.datetime64("2024-01-02")
+
+
+def test_the_order_of_a_late_date_is_not_guessed(read):
+    log = read("date,id\n" + "2024-03-13,a\n" * 10_001 + "01/02/2024,a\n")
+    assert [each[1:] for each in log.skipped] == [("unreadable time", 1, 10_003)]
 
 
 def test_timezone_applies_only_where_none_is_stated(read):
@@ -300,6 +308,17 @@ def test_reads_what_the_csv_module_writes(tmp_path_factory, rows, separator, enc
         (time, id, largest[id]) for time, id, _ in sorted(rows, key=lambda row: row[0])
     ]
     assert set(log.ids) == set(largest)
+
+
+@settings(derandomize=True, max_examples=40, deadline=None)
+@given(
+    st.lists(st.text('é€ñ"{}$%^&*|aB7', min_size=1, max_size=9), min_size=1, max_size=5),
+    st.sampled_from(["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+)
+def test_ids_that_are_no_words_keep_their_encoding(ids, encoding):
+    written = "".join(f"1,{id}\n" for id in ids)
+    raw = written.encode(encoding)
+    assert decoded(io.BytesIO(raw), encoding_of(raw)).read() == written
 
 
 def test_import_is_light_and_arrays_need_no_pyarrow():

@@ -258,6 +258,11 @@ def test_each_member_of_a_list_is_a_request(tmp_path):
         assert log.times.astype("datetime64[s]").astype(int).tolist() == [0, 0, 2, 2, 2]
     sized = read_log({"key": [["a", "b c"], ["a"]], "size": [[3, 4], [3]]})
     assert (sized.ids.tolist(), sized.sizes.tolist()) == (["a", "b c"], [3, 4])
+    assert read_log({"op": ["MGET", "GET"], "key": ["a b", "c d"]}).ids.tolist() == [
+        "a",
+        "b",
+        "c d",
+    ]
     assert read_log({"id": ["[x] y", "a b"]}).ids.tolist() == ["[x] y", "a b"]
 
 
