@@ -40,6 +40,28 @@ def native_loop(function: F) -> F:
     return cast(F, on_this_platform)
 
 
+def get(array: Array, place: Array | tuple) -> Array:
+    """`array[place]`, for a place that is in bounds."""
+    starts = _starts(array, place)
+    rest = array.shape[len(place) if isinstance(place, tuple) else 1 :]
+    return jax.lax.dynamic_slice(array, starts, (1,) * (array.ndim - len(rest)) + rest).reshape(
+        rest
+    )
+
+
+def put(array: Array, place: Array | tuple, value: Array) -> Array:
+    """`array` with this value at a place that is in bounds. Unlike `.at`, it is no scatter."""
+    value = jnp.asarray(value, array.dtype)
+    value = value.reshape((1,) * (array.ndim - value.ndim) + value.shape)
+    return jax.lax.dynamic_update_slice(array, value, _starts(array, place))
+
+
+def _starts(array: Array, place: Array | tuple) -> list[Array]:
+    """They are unsigned, which spares a test for negative ones."""
+    places = place if isinstance(place, tuple) else (place,)
+    return [jnp.asarray(each, jnp.uint32) for each in places + (0,) * (array.ndim - len(places))]
+
+
 def add_at(
     counts: Array, index_of: Callable[[Array], Array], items: Array, amounts: Array
 ) -> Array:
@@ -50,9 +72,8 @@ def add_at(
 
     def add_one(counts: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         item, amount = entry
-        at = [index_of(item).astype(jnp.uint32)]  # Unsigned, which spares a test for negatives.
-        count = jax.lax.dynamic_slice(counts, at, [1]) + amount
-        return jax.lax.dynamic_update_slice(counts, count, at), None
+        at = index_of(item)
+        return put(counts, at, get(counts, at) + amount), None
 
     return jax.lax.scan(add_one, counts, (items, amounts), unroll=8)[0]
 

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcache.backend import radix
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 
@@ -92,7 +94,7 @@ def noise(key: Array, files: int) -> Array:
 
 def permutation(key: Array, files: int) -> Array:
     """[files] a uniform random order."""
-    return jnp.argsort(words(key, 0, jnp.arange(files))).astype(jnp.int32)
+    return radix.argsort(words(key, 0, jnp.arange(files)))
 
 
 def below(bits: Array, bound: Array) -> Array:

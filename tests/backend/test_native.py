@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcache as jc
-from jaxcache.backend import platform
+from jaxcache.backend import platform, radix
 from jaxcache.backend.native import add_at, native_loop
 from jaxcache.solvers import knapsack
 
@@ -93,3 +93,10 @@ def test_ruling_files_out_changes_no_optimum(monkeypatch):
     native = jax.jit(jax.vmap(knapsack.best_set))(*problems)
     monkeypatch.setenv("JAXCACHE_KERNELS", "0")
     np.testing.assert_array_equal(native, jax.jit(jax.vmap(knapsack.best_set))(*problems))
+
+
+def test_the_radix_sort_is_stable():
+    words = np.random.default_rng(0).integers(0, 2**32, (2, 5000), np.uint32)
+    words[:, ::3] = words[:, :1]
+    found = jax.jit(jax.vmap(radix.argsort))(words)
+    np.testing.assert_array_equal(found, np.argsort(words, kind="stable"))
