@@ -21,7 +21,6 @@ from jaxcache.model.prices import net_reward
 
 SUFFIX = " (sees every request)"  # It follows a rule's name on the policy axis.
 _DEFAULTS = ("LRU", "LFU", "ARC", "S3-FIFO")
-RULES = tuple(name + SUFFIX for name in _DEFAULTS)
 
 
 def net_reward_of(reward: Any, cost: Any, cost_on_miss: Any, cost_weight: Any) -> Any:
@@ -49,8 +48,7 @@ def rules(wanted: Any, log: Log | None = None) -> dict[str, Rule]:
     if items and log is not None and not log.ordered:
         warnings.warn(
             "Eviction rules are left out: they depend on the order of requests, and a count table "
-            "records none. (A folder that already has them goes on with them, in the order of "
-            "the rows.)",
+            "records none.",
             stacklevel=2,
         )
         return {}

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from jaxcache.engine.stacking import form
 
 # Each holds hundreds of memory maps, and XLA crashes once the process has used its maps up.
 MOST_PROGRAMS = 32
+
+_SPLIT, _WHOLE = PartitionSpec("lanes"), PartitionSpec()
 
 _compiler = ThreadPoolExecutor(8, "jaxcache-compile")
 _tracing = threading.RLock()
@@ -44,6 +46,20 @@ def program(
     with _tracing:
         entry = _entry(function, structure, tuple(leaves), platform, devices, form(shapes))
         return entry.program(shapes)
+
+
+def over_lanes(one_lane: Callable, devices: Sequence[jax.Device]) -> Callable:
+    """`one_lane(lane, common)` for lanes that the devices share out equally."""
+    all_lanes = jax.vmap(one_lane, (0, None))
+    if len(devices) == 1:
+        return all_lanes
+    return jax.shard_map(
+        all_lanes, mesh=_mesh(devices), in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False
+    )
+
+
+def _mesh(devices: Sequence[jax.Device]) -> Mesh:
+    return Mesh(np.array(devices), "lanes")
 
 
 def cancel_waiting() -> None:
@@ -91,18 +107,11 @@ def _entry(
     shapes: Hashable,
 ) -> _Entry:
     """A jitted function for just these `shapes`: JAX frees a program only with its function."""
-    mesh = Mesh(np.array(devices), "lanes")
-    split, whole = PartitionSpec("lanes"), PartitionSpec()
 
     def on_lanes(lanes: Any, common: Any) -> Any:
         one_lane = functools.partial(function, jax.tree.unflatten(structure, leaves))
-        all_lanes = jax.vmap(one_lane, (0, None))
-        if len(devices) > 1:
-            all_lanes = jax.shard_map(
-                all_lanes, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-            )
         with tracing_for(platform):
-            return all_lanes(lanes, common)
+            return over_lanes(one_lane, devices)(lanes, common)
 
-    shardings = NamedSharding(mesh, split), NamedSharding(mesh, whole)
+    shardings = NamedSharding(_mesh(devices), _SPLIT), NamedSharding(_mesh(devices), _WHOLE)
     return _Entry(jax.jit(on_lanes, in_shardings=shardings, out_shardings=shardings[0]))

@@ -137,6 +137,14 @@ def in_turn(like_tiles: list[list[Tile]]) -> list[Tile]:
     return [tile for _, tile in sorted(placed, key=lambda pair: pair[0])]
 
 
+def on_the_host(tiles: Sequence[Tile]) -> str:
+    """The end of a sentence that names the devices. It is empty unless some runs pass them by."""
+    runs = sum(len(tile.points) * len(tile.policies) for tile in tiles if tile.on_host)
+    if not runs:
+        return ""
+    return f", except for {runs:,} runs that go to the host's cores, as a card would take longer"
+
+
 def _alike(grid: Grid) -> Iterator[tuple[list[int], list[int]]]:
     """Points and policies that can share a batch."""
 

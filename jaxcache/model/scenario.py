@@ -1,7 +1,6 @@
 """What is simulated: files, a cache, and users."""
 
 import copy
-import inspect
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -27,6 +26,7 @@ from jaxcache.model.topology import OneCache, Topology
 from jaxcache.model.world import World
 from jaxcache.solvers.units import Units, to_units
 from jaxcache.spec.parameters import parameters_of
+from jaxcache.spec.signatures import keywords_of, shows
 
 PAPER_SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
 PAPER_USERS = 50
@@ -160,6 +160,7 @@ class Scenario(eqx.Module):
                 )
 
     @classmethod
+    @shows(keywords_of(__init__, "self", "popularity"))
     def zipf(
         cls,
         files: int = 400,
@@ -170,16 +171,8 @@ class Scenario(eqx.Module):
         layout: str = "shuffled",
         *,
         sizes: Sequence[float] | float = PAPER_SIZES,
-        drift: Drift | None = None,
-        feedback: str = "hits",
         plateau: Any = 0.0,
-        arrivals: Arrivals | None = None,
-        features: Any = None,
-        values: Any = None,
-        load_costs: Any = None,
-        fractional: bool = False,
-        predictions: Any = None,
-        context: Any = None,
+        **options: Any,
     ) -> "Scenario":
         """The paper's scenario: the file of rank k has popularity ∝ (k + plateau)^−skew.
 
@@ -190,6 +183,7 @@ class Scenario(eqx.Module):
                 each experiment. Features and prices stay with their ranks.
             sizes: one size, or several that repeat.
             plateau: above 0, it flattens the head (the Zipf–Mandelbrot law).
+            **options: the other keywords of `Scenario`.
 
         Returns:
             A scenario. The other arguments are as in `Scenario`.
@@ -209,16 +203,8 @@ class Scenario(eqx.Module):
             cost_weight,
             skew=checks.number("skew", skew),
             layout=checks.choice("layout", layout, ("shuffled", "cyclic")),
-            drift=drift,
-            feedback=feedback,
-            arrivals=arrivals,
-            features=features,
-            values=values,
-            load_costs=load_costs,
-            fractional=fractional,
-            predictions=predictions,
-            context=context,
             _plateau=plateau,
+            **_known(options),
         )
 
     @classmethod
@@ -404,10 +390,10 @@ def _matched_to(matrix: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
     """The options, if all are keywords of `Scenario`."""
-    keywords = [name for name in inspect.signature(Scenario).parameters if name[0] != "_"]
+    keywords = list(keywords_of(Scenario))
     for name in options:
         if name in ("warm_up", "catalogue"):
-            raise InputError(f"{name} is for given requests, and rates are drawn. Leave it out.")
+            raise InputError(f"{name} is for given requests, and these are drawn. Leave it out.")
         if name not in (*keywords[3:], "_ids"):
             raise unknown("keyword", name, keywords[3:])
     return options

@@ -133,7 +133,7 @@ def _from_runs(runs: Mapping[str, Result]) -> xr.Dataset:
 def _from_run(label: str, run: Result) -> xr.Dataset:
     count = np.shape(run.checkpoints)[-1]
     periods = np.unique(np.reshape(run.checkpoints, (-1, count)), axis=0)
-    weights = np.unique(run.cost_weight)
+    weights = np.unique(np.asarray(run.cost_weight))
     if np.ndim(run.efficiency) > 1 or len(periods) > 1 or len(weights) > 1:
         raise InputError(
             f"{label} is a batch of several settings. Give one Result for each, in a dict."

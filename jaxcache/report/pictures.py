@@ -93,7 +93,8 @@ def rank_frequency(log: Log, *, ax: Axes | None = None) -> Axes:
 
 
 def _recorded(result: Result, experiment: int, dims: int) -> np.ndarray:
-    runs = np.asarray(result.cached).reshape(-1, *result.cached.shape[-dims:])
+    cached = np.asarray(result.cached)
+    runs = cached.reshape(-1, *cached.shape[-dims:])
     return runs[checks.whole("experiment", experiment, 0, len(runs) - 1)].astype(np.float32)
 
 

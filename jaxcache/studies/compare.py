@@ -18,12 +18,13 @@ from jaxcache.logs.periods import default_period
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
 from jaxcache.spec.parameters import alike
+from jaxcache.spec.signatures import shows
 from jaxcache.store import formats, policies, storage
 from jaxcache.sweeps import folder
 from jaxcache.sweeps.api import described, sweep
 from jaxcache.sweeps.description import Sweep, left_out
 from jaxcache.sweeps.reuse import IfChanged
-from jaxcache.sweeps.settings import LOG, OPTIONS, REGIONS, REPLAY_EXPERIMENTS, shows
+from jaxcache.sweeps.settings import LOG, OPTIONS, REGIONS, REPLAY_EXPERIMENTS
 from jaxcache.tuning.parameters import can_be_tuned, has_weights, prepared
 from jaxcache.tuning.tune import steps_of, tune
 from jaxcache.tuning.tuned import Tuned

@@ -11,12 +11,13 @@ import xarray as xr
 from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.report.labels import CATALOGUES
+from jaxcache.spec.signatures import shows
 from jaxcache.sweeps import cluster
 from jaxcache.sweeps.description import Sweep, describe
 from jaxcache.sweeps.report import write_report
 from jaxcache.sweeps.reuse import IfChanged
 from jaxcache.sweeps.run import run
-from jaxcache.sweeps.settings import LOG, OPTIONS, REGIONS, REPLAY_EXPERIMENTS, SCENARIO, shows
+from jaxcache.sweeps.settings import LOG, OPTIONS, REGIONS, REPLAY_EXPERIMENTS, SCENARIO
 from jaxcache.sweeps.sweep_file import read_sweep_file
 
 PathLike = str | os.PathLike[str]

@@ -288,7 +288,7 @@ def _scenario_entry(scenario: Scenario, horizon: int, measure: Measure) -> Scena
         files=scenario.files,
         cache_size=float(scenario.capacity),
         max_users=int(scenario.max_users),
-        skew=float(scenario.skew),
+        skew=float(np.asarray(scenario.skew)),
         cost_weight=float(scenario.cost_weight),
         layout=scenario.layout,
         feedback=scenario.feedback,

@@ -57,8 +57,10 @@ def _needs(sweep: Sweep, table: ResultTable) -> list[str]:
         for each in batches
     )
     results = sum(values.nbytes for values in table.values.values())
+    every = tiles.in_turn(groups)
     return [
-        f"Time: about {duration} and compiling, for {sum(map(len, groups)):,} chunks",
+        f"Time: about {duration} and compiling, for {len(every):,} chunks on the device"
+        + tiles.on_the_host(every),
         f"Memory: at most {on_device / 1e6:,.0f} MB on the devices; {results / 1e6:,.0f} MB of "
         "results, which take three times that while they are written",
     ]

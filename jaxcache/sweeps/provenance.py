@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 
+from jaxcache.backend import platform
 from jaxcache.bounds.baseline import Baseline
 from jaxcache.engine.results import Result
 from jaxcache.engine.rollout import rollout
@@ -43,7 +44,7 @@ class Digester:
     """Gives chunks' digests, and reads each input and each program only once."""
 
     def __init__(self) -> None:
-        self._compiler = json.dumps([formats.versions(), jax.local_devices()[0].device_kind])
+        self._compiler = json.dumps([formats.versions(), platform.devices()[0].device_kind])
         self._inputs: dict[int, _Input] = {}
         self._programs: dict[Hashable, str | None] = {}
 

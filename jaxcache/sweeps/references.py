@@ -42,7 +42,7 @@ def eviction_chunks(sweep: Sweep, done: np.ndarray) -> Iterator[Chunk]:
     first = len(sweep.policies)
     for index, point in enumerate(config.point_names()):
         missing = ~done[index, first:]
-        weight = sweep.scenarios[index].cost_weight
+        weight = float(sweep.scenarios[index].cost_weight)
         for experiments, stream in _streams(sweep, index, np.flatnonzero(missing.any(axis=0))):
             for name, lacks in zip(sweep.rules, missing[:, experiments], strict=True):
                 runs = experiments[lacks].tolist()

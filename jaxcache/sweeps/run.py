@@ -9,6 +9,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from jaxcache import checks
+from jaxcache.engine.tiles import on_the_host
 from jaxcache.errors import InputError
 from jaxcache.store import formats
 from jaxcache.sweeps import chunks, cluster, folder, reuse
@@ -81,11 +82,12 @@ def _fill(table: ResultTable, runner: Runner, out: Path | None, progress: bool) 
         print(f"{each.policy:.80} is left out (NaN) {where}: {each.reason}", file=sys.stderr)
     total = int((~table.left_out).sum())
     stored = int(table.stored.sum())
+    todo = runner.plan(table.done)
     if progress:
         counts = f"{total:,} runs, {stored:,} of them stored"
-        print(f"{counts}. Running on {runner.machine}.", file=sys.stderr)
+        print(f"{counts}. Running on {runner.machine}{on_the_host(todo)}.", file=sys.stderr)
     with tqdm(total=total, initial=stored, unit="run", smoothing=0, disable=not progress) as bar:
-        for chunk, digest in runner.compute(table.done):
+        for chunk, digest in runner.compute(table.done, todo):
             table.add(chunk)
             if out is not None:
                 chunks.write(out, chunk, table.config, digest)

@@ -6,6 +6,7 @@ from importlib import metadata
 import numpy as np
 
 from jaxcache.engine import tiles
+from jaxcache.engine.tiles import Tile
 from jaxcache.model.network import Network
 from jaxcache.policies.joint import Independent
 from jaxcache.policies.paper import Myopic
@@ -32,14 +33,17 @@ class Runner:
         self._policies = {entry.policy: index for index, entry in enumerate(sweep.config.policies)}
         self._digester = Digester()
 
-    def compute(self, done: np.ndarray) -> Iterator[tuple[Chunk, str | None]]:
-        """Every run that is not `done` ([points, policies, experiments]), chunk by chunk."""
+    def plan(self, done: np.ndarray) -> list[Tile]:
+        """The tiles of the policies' runs that are not `done` ([points, policies, experiments])."""
+        missing = ~done[:, : len(self.sweep.policies)]
+        if not missing.any():
+            return []
+        limits = self.machine.call(tiles.local_limits)
+        return tiles.in_turn(tiles.cut(self.sweep.grid, limits, missing, pad=self.sweep.pads))
+
+    def compute(self, done: np.ndarray, todo: list[Tile]) -> Iterator[tuple[Chunk, str | None]]:
+        """Every run that is not `done`, chunk by chunk. `todo` is their tiles."""
         sweep = self.sweep
-        missing = ~done[:, : len(sweep.policies)]
-        todo = []
-        if missing.any():
-            limits = self.machine.call(tiles.local_limits)
-            todo = tiles.in_turn(tiles.cut(sweep.grid, limits, missing, pad=sweep.pads))
         if todo and sweep.rules:  # A rule takes one core, and the compiler can have the others.
             self.machine.prepare(sweep, todo)
         for chunk in eviction_chunks(sweep, done):

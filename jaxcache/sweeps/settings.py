@@ -1,9 +1,7 @@
 """What a sweep can be told. The scenario's keywords and defaults are read from its signatures."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from jaxcache.bounds.baseline import Baseline
 from jaxcache.engine.validation import CHECKPOINTS, HORIZON
@@ -12,6 +10,7 @@ from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario, with_cache
 from jaxcache.policies.policy import Policy
 from jaxcache.solvers.solver import Solver
+from jaxcache.spec.signatures import keywords_of
 
 ByLabel = Mapping[str, Policy | str]
 Policies = Policy | str | ByLabel | Sequence[Policy | str | ByLabel]
@@ -34,15 +33,6 @@ class SweepOptions:
         None
     )
     title: str = ""
-
-
-def keywords_of(function: Callable, *but: str) -> dict[str, Any]:
-    """A function's public parameters with their defaults, or None where there is none."""
-    return {
-        name: None if each.default is each.empty else each.default
-        for name, each in inspect.signature(function).parameters.items()
-        if each.kind != each.VAR_KEYWORD and not name.startswith("_") and name not in but
-    }
 
 
 OPTIONS = keywords_of(SweepOptions)
@@ -83,21 +73,3 @@ UNSAID = {
     for name, default in SCENARIO.items()
     if not any(name in names for names in RECORDED.values())
 } | {"catalogue": "known"}
-
-
-def shows(keywords: dict[str, Any]) -> Callable:
-    """A decorator that puts these keywords and defaults in place of `**settings` in a signature."""
-
-    def decorate(function: Any) -> Any:
-        signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
-        added = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-            for name, default in keywords.items()
-            if name not in signature.parameters
-        ]
-        parameters = sorted(own + added, key=lambda each: (each.kind, each in own))
-        function.__signature__ = signature.replace(parameters=parameters)
-        return function
-
-    return decorate

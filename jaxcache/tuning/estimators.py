@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxcache import checks
-from jaxcache.backend import rng
+from jaxcache.backend import platform, rng
 from jaxcache.bounds.baseline import Baseline
+from jaxcache.engine.programs import over_lanes
 from jaxcache.engine.results import Result
 from jaxcache.engine.rollout import rollout
 from jaxcache.errors import InputError
@@ -158,7 +158,7 @@ def _paired(estimator: Estimator, policy: Policy, run: Callable, keys: Array) ->
             return estimator.metric.of(run(with_values(policy, values), key))
 
         members = jnp.arange(estimator.population)
-        if estimator.name == "difference" and jax.default_backend() == "cpu":
+        if estimator.name == "difference" and platform.backend() == "cpu":
             # Under vmap, all the variants would wait for the one that switches most often.
             values = jax.lax.map(value_of, members)
         else:
@@ -166,16 +166,10 @@ def _paired(estimator: Estimator, policy: Policy, run: Callable, keys: Array) ->
         forth, back = jnp.split(values[1:], 2)
         return Samples(values[0], moved.slopes(forth - back))
 
-    devices = jax.local_devices()[: len(keys)]
-    if len(devices) == 1:
-        return jax.vmap(experiment)(keys)
+    devices = platform.devices()[: len(keys)]
     padded = np.arange(len(keys) + -len(keys) % len(devices)) % len(keys)
-    mesh = Mesh(np.array(devices), "experiments")
-    split = PartitionSpec("experiments")
-    sharded = jax.shard_map(
-        jax.vmap(experiment), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )
-    return jax.tree.map(lambda values: values[: len(keys)], sharded(keys[padded]))
+    samples = over_lanes(lambda key, _: experiment(key), devices)(keys[padded], None)
+    return jax.tree.map(lambda values: values[: len(keys)], samples)
 
 
 def _score(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> Samples:

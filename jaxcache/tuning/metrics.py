@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcache import checks
+from jaxcache.backend.arrays import Numbers
 from jaxcache.engine.results import Result
 from jaxcache.errors import InputError
 from jaxcache.model.prices import net_reward
@@ -24,10 +24,10 @@ class Metric(NamedTuple):
     name: str
     function: Callable[[Result], ArrayLike]
     # [checkpoints] what a policy has added to the metric so far, where that is known.
-    so_far: Callable[[Result], Array] | None = None
+    so_far: Callable[[Result], Numbers] | None = None
     sign: int = 1  # −1 if a lower metric is better.
     # The running total that ends at the metric, and the one that it is divided by, if any.
-    totals: Callable[[Result], tuple[np.ndarray, np.ndarray | None]] | None = None
+    totals: Callable[[Result], tuple[Numbers, Numbers | None]] | None = None
 
     def of(self, result: Result) -> Any:
         """The metric of one experiment."""
@@ -69,7 +69,7 @@ class Metric(NamedTuple):
         samples = np.empty((*whole.shape[:2], most))
         for index in np.ndindex(whole.shape[:2]):
             mean = jax.tree.map(operator.itemgetter(index), means)
-            total, per = self.totals(mean)
+            total, per = jax.tree.map(np.asarray, self.totals(mean))
             samples[index] = block_samples(total, mean.total_requests, per, most)
         # A ratio of means is not the mean of ratios where the experiments differ in their sizes.
         return samples - samples.mean(-1, keepdims=True) + whole

@@ -9,6 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxcache.backend import platform
+from jaxcache.engine.effort import runs_for_a_card
 from jaxcache.errors import InputError
 from jaxcache.policies.policy import Policy
 from jaxcache.tuning.estimators import WIDTH, Estimator, sample, variants
@@ -181,11 +183,17 @@ class Search:
             passes, turn = divmod(self.state.steps, len(workloads))
             order = np.random.RandomState([self.trials.seed, passes]).permutation(len(workloads))
             workloads = [workloads[order[turn]]]
-        root = jax.random.key(self.trials.seed, impl="threefry2x32")
         experiments = np.array(self.trials.fresh(), np.uint32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(root, experiments)
-        samples = [sample(self.estimator, policy, workloads, keys) for policy in policies]
-        self.trials.count(len(policies) * len(workloads) * len(keys) * self.estimator.population)
+        runs = len(experiments) * self.estimator.population
+        first = workloads[0]
+        too_few = platform.has_host() and runs < runs_for_a_card(
+            first.scenario, policies[0], first.horizon
+        )
+        with platform.on_host(too_few):
+            root = jax.random.key(self.trials.seed, impl="threefry2x32")
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(root, experiments)
+            samples = [sample(self.estimator, policy, workloads, keys) for policy in policies]
+        self.trials.count(len(policies) * len(workloads) * runs)
         means = jax.tree.map(lambda values: np.asarray(values, float).mean(0), samples)
         return [mean.values for mean in means], [mean.slopes for mean in means]
 

@@ -57,7 +57,7 @@ def workloads_of(
 ) -> list[Workload]:
     """The checked workloads of a scenario, of a list, or of a stack as for `vmap`."""
     if isinstance(scenarios, Scenario) and np.ndim(scenarios.capacity):
-        rows = range(len(scenarios.capacity))
+        rows = range(np.size(scenarios.capacity))
         scenarios = [jax.tree.map(lambda leaf, i=i: leaf[i], scenarios) for i in rows]
     scenarios = as_list(scenarios)
     horizons = as_list(horizon)
@@ -131,7 +131,7 @@ class Trials:
         values = self.metric.of_each(results).mean(0)
         if self.metric.name not in SHARES:
             scale = results.traffic if self.metric.name == "regret" else abs(values)
-            self.resolution = RESOLUTION * scale.mean()
+            self.resolution = RESOLUTION * float(scale.mean())
         return values
 
     def samples(

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -280,9 +279,7 @@ def _with_curve(
 
 
 def _together(starts: Sequence[Policy], parameters: Sequence[Parameter]) -> int:
-    """The policies in a batch. On a CPU they share one only while they share a schedule."""
-    if jax.default_backend() != "cpu":
-        return 2 * len(starts) * max(1, len(parameters))
+    """The policies in a batch. They share one only while they share a schedule."""
     if any("schedule" in each.name.split(".") for each in parameters):
         return 1
     alike = len({(type(start), repr(start.schedule)) for start in starts}) == 1

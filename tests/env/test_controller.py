@@ -140,7 +140,8 @@ def test_it_makes_a_replays_decisions_with_the_usual_start():
     rng = np.random.default_rng(0)
     ids = rng.zipf(1.3, 5000) % 40
     log = jc.read_log(
-        {"id": ids, "time": np.sort(rng.integers(0, 30_000, 5000)), "size": 1 + ids % 5}
+        {"id": ids, "time": np.sort(rng.integers(0, 30_000, 5000)), "size": 1 + ids % 5},
+        time_unit="s",
     )
     scenario = log.scenario("1min", capacity=20, catalogue="known", feedback="hits")
     assert follow(scenario, jc.CUCBSC(), None) > 20

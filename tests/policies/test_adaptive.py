@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import shutil
 
 import jax
 import jax.numpy as jnp
@@ -140,20 +139,6 @@ def test_a_controller_of_release_2_goes_on_with_what_it_had_learnt(feedback):
         seen = rates if feedback == "full" else controller.cached
         controller.report({name: rates[name] for name in seen})
     assert sorted(controller.cached) == ["b", "e"]
-
-
-@pytest.mark.slow
-def test_a_sweep_of_release_2_opens_and_is_never_mixed_with_new_runs(tmp_path):
-    out = shutil.copytree(RELEASED / "sweep", tmp_path / "sweep")
-    stored = jc.load(out)
-    assert stored.efficiency.notnull().sum() == 8
-    settings = {"files": 12, "capacity": 40, "horizon": 400, "experiments": 8, "checkpoints": 2}
-    settings |= {"policy": ["AdaptiveUCB()", "CostAwareUCB()"], "drift": "Reshuffle(100)"}
-    with pytest.raises(jc.InputError, match=r"AdaptiveUCB.* now gives other numbers"):
-        jc.sweep(**settings, out=out)
-    redone = jc.sweep(**settings, out=out, if_changed="redo")
-    np.testing.assert_array_equal(redone.hits, jc.sweep(**settings).hits)
-    np.testing.assert_array_equal(redone.hits[1, :4], stored.hits[1])
 
 
 def test_it_follows_a_change_that_the_totals_still_hide():

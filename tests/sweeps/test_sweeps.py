@@ -344,3 +344,11 @@ def test_one_solver_reaches_into_wrappers_and_spares_hindsight():
     assert (hindsight, set(others)) == (jc.BestFixed().solver, {jc.Greedy()})
     with pytest.raises(jc.InputError, match="Give one solver"):
         described(None, {"solver": ["Greedy()", "Exact()"]})
+
+
+def test_the_first_line_says_which_runs_pass_the_card_by(monkeypatch, capsys):
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    jc.sweep(policy="Myopic()", files=12, capacity=40, horizon=200, experiments=4)
+    assert (
+        "except for 4 runs that go to the host's cores" in capsys.readouterr().err.splitlines()[0]
+    )
