@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from jaxcache.policies.starts import Prior
     from jaxcache.report.summary import summarize
     from jaxcache.report.tables import to_latex, to_markdown
+    from jaxcache.rules.rule import Request, Rule, RuleFacts
+    from jaxcache.rules.standard import FIFO, LRU, Belady
     from jaxcache.solvers.approximate import Approximate
     from jaxcache.solvers.rounding import madow, project
     from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver
@@ -74,13 +76,16 @@ _MODULES = {
 __all__ = [
     "CUCB",
     "CUCBSC",
+    "FIFO",
     "FTPL",
     "KLUCB",
     "LFU",
+    "LRU",
     "MCUCBSC",
     "AdaptiveUCB",
     "Approximate",
     "Arrivals",
+    "Belady",
     "BestFixed",
     "Contexts",
     "ContextualUCB",
@@ -116,10 +121,13 @@ __all__ = [
     "Poisson",
     "Policy",
     "Prior",
+    "Request",
     "Reshuffle",
     "Result",
     "RiseAndFade",
     "Rounded",
+    "Rule",
+    "RuleFacts",
     "Scenario",
     "Schedule",
     "ShotNoise",

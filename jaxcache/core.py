@@ -28,6 +28,8 @@ from jaxcache.policies.policy import Policy
 from jaxcache.policies.rounded import Rounded
 from jaxcache.policies.schedules import Every, Schedule, Sqrt
 from jaxcache.policies.starts import Prior
+from jaxcache.rules.rule import Request, Rule, RuleFacts
+from jaxcache.rules.standard import FIFO, LRU, Belady
 from jaxcache.solvers.approximate import Approximate
 from jaxcache.solvers.rounding import madow, project
 from jaxcache.solvers.solver import Exact, Greedy, SkipMisfits, Solver

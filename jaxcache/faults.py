@@ -17,6 +17,8 @@ class Fault(enum.IntFlag):
     DEMAND = enum.auto()
     RANGE = enum.auto()
     EVERY_FILE = enum.auto()
+    PRIORITY = enum.auto()
+    FUTURE = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(jnp.any(jnp.asarray(condition)), jnp.int32(self.value), jnp.int32(0))
@@ -30,6 +32,11 @@ _MESSAGES = {
     ),
     Fault.SOLVER_LIMIT: "the capacity is past the limit of a solver. Use SkipMisfits() instead.",
     Fault.NAN: f"a score was NaN, or the set was. {_NAN_ADVICE}",
+    Fault.FUTURE: (
+        "a run had over four times the expected requests, and so no room for their next times. "
+        "Give the arrivals a mean that allows for the drift's load."
+    ),
+    Fault.PRIORITY: "a priority was NaN. Look for 0/0 or log(0), as at a file's first request.",
     Fault.FRACTION: (
         "`decide` returned a set with a value that is neither 0 nor 1. Return booleans, give the "
         "scenario fractional=True, or wrap the policy in Rounded()."

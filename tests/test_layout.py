@@ -30,6 +30,7 @@ LAYERS = [
     "bounds",
     "logs",
     "store",
+    "rules",
     "policies",
     "model",
     "solvers",

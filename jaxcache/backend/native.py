@@ -15,18 +15,31 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr
 from jax.lax import optimization_barrier as barrier
 
 from jaxcache.backend import platform
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# The operations that XLA can put in a native loop. Reductions of integers are safe too.
+_SAFE = """
+abs add and atan2 bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate
+convert_element_type copy copy_p cos custom_jvp_call div dynamic_slice dynamic_update_slice eq erf
+erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
+max min mul ne neg not optimization_barrier or pad population_count pow random_bits random_fold_in
+random_split random_unwrap random_wrap rem reshape round rsqrt select_n shift_left
+shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+stop_gradient sub tanh transpose unstack while xor
+"""
 
 
 def native_loop(function: F) -> F:
     """Decorates a function from arrays, and static keywords, to arrays. It has no gradient.
 
-    It may not sort, scatter, reduce floats or call `cond`, or XLA can crash. So users' code never
-    runs in a native loop.
+    It may not sort, scatter, reduce floats or call `cond`, or XLA can crash. So users' code runs
+    only through `in_place`, which checks it.
     """
 
     @functools.wraps(function)
@@ -38,6 +51,24 @@ def native_loop(function: F) -> F:
         return _native(function, structure, tuple(static.items()), ())(*arrays)
 
     return cast(F, on_this_platform)
+
+
+def in_place(function: Callable[[T, Any], T], state: T, fixed: Any) -> T:
+    """`function(state, fixed)` as a native loop for one run, which does not copy the `state`.
+
+    The function may hold users' code. If that has an operation which is not known to be safe in a
+    native loop, XLA runs the function in its usual way, with the same result.
+    """
+    arrays, static = eqx.partition(fixed, eqx.is_array)
+
+    @jax.jit
+    @functools.wraps(function)
+    def whole(state: T, arrays: Any) -> tuple[T, Any]:
+        return barrier((function(state, eqx.combine(arrays, static)), arrays))
+
+    if not platform.current().native or not _is_safe(whole.trace(state, arrays).jaxpr.jaxpr):
+        return whole(state, arrays)[0]
+    return _marked(whole(*barrier((state, arrays))))[0]
 
 
 def get(array: Array, place: Array | tuple) -> Array:
@@ -109,9 +140,7 @@ def _native(function: Callable, structure: Any, static: tuple, axes: tuple) -> C
 
     @custom_vmap
     def call(*arrays: Array) -> Any:
-        results = whole(*barrier(arrays))
-        marked = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return barrier(marked)[0]
+        return _marked(whole(*barrier(arrays)))[0]
 
     @call.def_vmap
     def add_axis(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
@@ -119,3 +148,20 @@ def _native(function: Callable, structure: Any, static: tuple, axes: tuple) -> C
         return results, jax.tree.map(lambda _: True, results)
 
     return call
+
+
+def _marked(results: T) -> T:
+    """The results of a jitted call, which XLA is told to compile as one native function."""
+    return barrier(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))
+
+
+def _is_safe(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        is_float = any(jnp.issubdtype(each.aval.dtype, jnp.inexact) for each in equation.outvars)
+        if name not in _SAFE.split() and (is_float or not name.startswith("reduce")):
+            return False
+        inner = [getattr(each, "jaxpr", each) for each in equation.params.values()]
+        if not all(_is_safe(each) for each in inner if isinstance(each, Jaxpr)):
+            return False
+    return True

@@ -30,6 +30,7 @@ class Platform(NamedTuple):
     whole_epochs: bool = False  # Whether one step is sure to cover an epoch.
     table_width: int | None = None  # Of the knapsack's table, if the capacities are known.
     exact_baseline: bool | None = None  # Whether that table takes them, if all or none.
+    requests: int = 0  # The most that a run can have, if a rule needs them all at once.
     prune: bool = True  # Whether it pays to rule files out before the table is built.
 
 

@@ -4,6 +4,7 @@ The generator is Threefry-2x32 with 13 rounds, the fewest with which its authors
 statistical flaw (Salmon et al., SC 2011). `jax.random` has the same one with 20 rounds, as a loop.
 """
 
+import math
 from enum import IntEnum
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
 from jaxcache.backend import radix
@@ -67,6 +69,38 @@ def subkey(key: Array, stream: ArrayLike, counter: ArrayLike = 0) -> Array:
     """A new key. It differs from every `split` and `fold_in` of `key`, which use stream 0."""
     pair = 2 * jnp.asarray(counter).astype(jnp.uint32) + np.arange(2, dtype=np.uint32)
     return as_key(words(key, stream, pair))
+
+
+def quick_key(key: Array, stream: ArrayLike, counter: ArrayLike) -> Array:
+    """A new key, with which `jax.random` uses this generator. Its own is slow for one number."""
+    return jax.random.wrap_key_data(_pairs(jax.random.key_data(key), stream, counter), impl=_QUICK)
+
+
+def _pairs(key_data: Array, stream: ArrayLike, counter: ArrayLike) -> Array:
+    pair = threefry(key_data, jnp.uint32(stream), jnp.asarray(counter).astype(jnp.uint32))
+    return jnp.stack(pair, axis=-1)
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _bits(key_data: Array, width: int, shape: tuple[int, ...]) -> Array:
+    high, low = threefry(key_data, jnp.uint32(0), _counters(shape))
+    if width == 64:
+        return high.astype(jnp.uint64) << 32 | low
+    return (high ^ low).astype(f"uint{width}")
+
+
+_QUICK = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
+    split=lambda key_data, shape: _pairs(key_data, 1, _counters(shape)),
+    random_bits=_bits,
+    fold_in=lambda key_data, data: _pairs(key_data, 2, data),
+    name="threefry13",
+    tag="fry13",
+)
 
 
 def priorities(key: Array, files: int) -> Array:

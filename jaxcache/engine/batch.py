@@ -20,10 +20,12 @@ from jaxcache.engine import blocks, loop
 from jaxcache.engine.programs import Program, program
 from jaxcache.engine.results import Outcome, Result, result_of
 from jaxcache.engine.rollout import run_from, stops_for
-from jaxcache.engine.stacking import stack
+from jaxcache.engine.rule_scenario import for_a_rule, padded
+from jaxcache.engine.stacking import form, stack
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.rule import Rule
 from jaxcache.spec.parameters import as_leaves
 
 _USABLE = 0.9  # Of a device's memory.
@@ -45,7 +47,7 @@ class Batch(NamedTuple):
     job: Job
     scenarios: Sequence[Scenario]
     experiments: Sequence[int]
-    policies: Sequence[Policy]
+    policies: Sequence[Strategy]
     shape: tuple[int, int]  # The lanes and settings that it is padded to, to share its programs.
     on_host: bool = False  # Whether it runs on the host's cores, though there is an accelerator.
 
@@ -79,9 +81,13 @@ def _launch(batch: Batch, devices: Sequence[jax.Device]) -> Launch:
     devices = tuple(devices)[:lanes]
     rows = np.minimum(np.arange(lanes + -lanes % len(devices)), len(scenarios) - 1)
     columns = np.minimum(np.arange(settings), len(policies) - 1)
-    distinct = list({id(scenario): scenario for scenario in scenarios}.values())
+    by_id = {id(scenario): scenario for scenario in scenarios}
+    if isinstance(policies[0], Rule):
+        by_id = {key: for_a_rule(scenario) for key, scenario in by_id.items()}
+        by_id = by_id if job.record else _padded_alike(by_id)
+    distinct = list(by_id.values())
     keys = rng.experiment_keys(job.seed, np.asarray(experiments)[rows])
-    scenario = stack([scenarios[row] for row in rows])
+    scenario = stack([by_id[id(scenarios[row])] for row in rows])
     numbers, measure = eqx.partition(as_leaves(job.measure), eqx.is_array)
 
     static = scenario.static, measure
@@ -97,6 +103,12 @@ def _launch(batch: Batch, devices: Sequence[jax.Device]) -> Launch:
     run_static = *static, policy.static, settings, job.record
     run = program(_run_settings, run_static, target, devices, lane, for_run)
     return Launch(set_up, run, keys, scenario.stacked, for_setup, for_run)
+
+
+def _padded_alike(scenarios: dict[int, Scenario]) -> dict[int, Scenario]:
+    """The scenarios of one batch with their padding, unless that gives them different shapes."""
+    wider = {key: padded(scenario) for key, scenario in scenarios.items()}
+    return wider if len(set(map(form, wider.values()))) == 1 else scenarios
 
 
 def run_batch(batch: Batch) -> Result:

@@ -16,11 +16,15 @@ from jaxcache.backend import platform
 from jaxcache.backend.periods import NEVER, whole_periods
 from jaxcache.backend.platform import Platform
 from jaxcache.engine import accounts
+from jaxcache.engine.rule_loop import looks_ahead
 from jaxcache.engine.stacking import contents
+from jaxcache.errors import InputError
 from jaxcache.model.predictions import PredictedCounts
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
 from jaxcache.policies.schedules import Every, Schedule
+from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.rule import Rule
 from jaxcache.solvers import knapsack
 from jaxcache.solvers.solver import by_ranking
 from jaxcache.spec.parameters import as_leaves
@@ -30,6 +34,7 @@ _MOST_PERIODS = 1024
 _MOST_STEPS = 128  # In a block. The last block of a segment is partly padding.
 _STEPS_PER_WAIT = 64
 _SAMPLES = 32
+_MOST_FORESEEN = 2**28  # Requests.
 
 
 def for_setup(scenarios: Sequence[Scenario]) -> Platform:
@@ -44,29 +49,56 @@ def for_setup(scenarios: Sequence[Scenario]) -> Platform:
 
 def for_run(
     scenarios: Sequence[Scenario],
-    policies: Sequence[Policy],
+    policies: Sequence[Strategy],
     horizon: int,
     segments: int,
     with_setup: bool = False,
 ) -> Platform:
     """For the program that runs these policies."""
     target = platform.default()
-    solves_knapsacks = not all(by_ranking(policy.solver) for policy in policies)
+    solves_knapsacks = any(
+        isinstance(each, Policy) and not by_ranking(each.solver) for each in policies
+    )
     if solves_knapsacks or scenarios[0].demand.drifts:
         target = with_table(target, scenarios)
     elif with_setup:
         target = for_setup(scenarios)
+    if isinstance(policies[0], Rule):
+        return _for_a_rule(target, scenarios, policies[0], horizon)
     schedules = [each for policy in policies for each in _schedules(scenarios[0], policy)]
     return for_schedules(target, scenarios, schedules, horizon, max(segments, 1))
 
 
-def decisions(scenario: Scenario, policy: Policy, horizon: int) -> float:
+def _for_a_rule(
+    target: Platform, scenarios: Sequence[Scenario], rule: Rule, horizon: int
+) -> Platform:
+    """If the rule looks ahead in drawn requests, it has room for far more than are expected."""
+    if not (scenarios[0].demand.sampled and looks_ahead(scenarios[0], rule)):
+        return target
+    means = [each.demand.mean_users(each.max_users) for each in scenarios]
+    if checks.traced(means):
+        raise InputError(
+            f"{type(rule).__name__} needs the times of later requests, whose number is not known "
+            "while the scenario is traced. Build the Scenario outside jit and vmap."
+        )
+    # Uniform users are never more than twice their mean, but a drift can change the load.
+    most = (2 if scenarios[0].demand.steady else 4) * horizon * float(max(means)) + 1000
+    if most > _MOST_FORESEEN:
+        raise InputError(
+            f"{type(rule).__name__} needs the times of later requests, so a run keeps them all. "
+            f"It may have {most:,.0f}, and the limit is {_MOST_FORESEEN:,}. Give a shorter horizon."
+        )
+    return target._replace(requests=_power_of_two(most, 2**16, _MOST_FORESEEN))
+
+
+def decisions(scenario: Scenario, policy: Strategy, horizon: int) -> float:
     """About how many a run has."""
     return max(epochs(schedule, horizon) for schedule in _schedules(scenario, policy))
 
 
-def _schedules(scenario: Scenario, policy: Policy) -> list[Schedule]:
+def _schedules(scenario: Scenario, policy: Strategy) -> list[Schedule]:
     """The policy's own, and a period if it also decides whenever a new file appears."""
+    assert isinstance(policy, Policy)
     schedule = policy.schedule
     is_known = type(schedule) is Every and not checks.traced(schedule)
     chooses_once = is_known and np.min(vars(schedule)["periods"]) >= NEVER

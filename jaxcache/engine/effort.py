@@ -9,7 +9,8 @@ from jaxcache.bounds import baseline
 from jaxcache.engine import blocks
 from jaxcache.model.scenario import Scenario
 from jaxcache.model.topology import SeveralCaches
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.rule import Rule
 from jaxcache.solvers import knapsack
 
 COMPILING = 5e8  # The work that a core does in the time that it takes to compile.
@@ -30,14 +31,16 @@ def cells(scenario: Scenario, fixed_length: bool) -> int:
     return size // 2 if scenario.demand.shares_phases and not fixed_length else size
 
 
-def work(scenario: Scenario, policy: Policy, horizon: int) -> float:
+def work(scenario: Scenario, policy: Strategy, horizon: int) -> float:
     """That of one run on a core."""
     passes = blocks.decisions(scenario, policy, horizon) + _PHASE * _phases(scenario, horizon)
     return cells(scenario, False) * passes + _REQUEST * _requests(scenario, horizon)
 
 
-def runs_for_a_card(scenario: Scenario, policy: Policy, horizon: int) -> float:
+def runs_for_a_card(scenario: Scenario, policy: Strategy, horizon: int) -> float:
     """With fewer runs than this in a batch, one core is done sooner than a card."""
+    if isinstance(policy, Rule):  # Each of its requests would cost a card several kernels.
+        return math.inf
     phases = _phases(scenario, horizon)
     decisions = blocks.decisions(scenario, policy, horizon)
     steps = max(decisions, phases, _requests(scenario, horizon) / blocks.MOST_REQUESTS)

@@ -14,9 +14,10 @@ from jaxcache import checks
 from jaxcache.backend.arrays import Numbers
 from jaxcache.errors import InputError
 from jaxcache.intervals import mean_and_ci95
-from jaxcache.model.prices import net_reward
+from jaxcache.model.prices import net_reward_of
 from jaxcache.model.world import World
 from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy, is_learner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,10 +29,11 @@ class Author:
     learner: bool = dataclasses.field(default=True, compare=False)
 
     @classmethod
-    def of(cls, policy: Policy) -> "Author":
+    def of(cls, policy: Strategy) -> "Author":
         if checks.traced(policy):
-            return cls(learner="demand" not in policy.told)
-        return cls(repr(policy), repr(policy.solver), "demand" not in policy.told)
+            return cls(learner=is_learner(policy))
+        solver = repr(policy.solver) if isinstance(policy, Policy) else ""
+        return cls(repr(policy), solver, is_learner(policy))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,6 +55,8 @@ class Result:
         baseline: the baseline's name.
         cost_weight: w.
         cache_reward, cache_cost: [checkpoints, caches] each cache's part, on a network.
+        cost_on_miss: [checkpoints] for a rule, the part of `cost` whose files a miss had fetched.
+            The efficiency charges it max(w − 1, 0) in place of w.
         reports: by name, [checkpoints, ...] what the policy's `report` returned.
         priced: whether reward and cost are in anything but bytes.
         replayed: whether the requests were given, and not drawn.
@@ -78,6 +82,7 @@ class Result:
     cost_weight: Numbers | None = None
     cache_reward: Numbers | None = None
     cache_cost: Numbers | None = None
+    cost_on_miss: Numbers | None = None
     reports: Mapping[str, Numbers] = dataclasses.field(default_factory=dict)
     priced: bool = False
     replayed: bool = False
@@ -153,6 +158,7 @@ class Checkpoint(NamedTuple):
     reports: Mapping[str, Numbers]
     cached: Numbers | None
     requested: Numbers | None
+    cost_on_miss: Numbers | None = None  # Only a rule has any.
 
 
 class Outcome(NamedTuple):
@@ -176,11 +182,15 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
 
     amounts = xp.where(stops.faults[..., None] == 0, stops.amounts, np.nan)
     reward, cost, traffic, _ = xp.moveaxis(amounts[..., -1, :4], -1, 0)
+    on_miss = xp.zeros_like(amounts[..., 0]) if stops.cost_on_miss is None else stops.cost_on_miss
     with np.errstate(invalid="ignore", divide="ignore"):
-        efficiency = net_reward(reward, cost, outcome.cost_weight) / traffic
+        efficiency = net_reward_of(reward, cost, on_miss[..., -1], outcome.cost_weight) / traffic
     amounts = at_checkpoints(amounts)
     reward, cost, traffic, sampling_regret = xp.moveaxis(amounts[..., :4], -1, 0)
     switching_regret = cost - outcome.first_load[..., None]
+    paid = -net_reward_of(
+        0, switching_regret, at_checkpoints(on_miss), outcome.cost_weight[..., None]
+    )
     by_cache = xp.split(amounts[..., 4:], 2, axis=-1) if amounts.shape[-1] > 4 else (None, None)
     return Result(
         efficiency=efficiency,
@@ -188,7 +198,7 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
         reward=reward,
         cost=cost,
         traffic=traffic,
-        regret=sampling_regret + outcome.cost_weight[..., None] * switching_regret,
+        regret=sampling_regret + paid,
         sampling_regret=sampling_regret,
         switching_regret=switching_regret,
         hits=at_checkpoints(stops.hits),
@@ -201,6 +211,7 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
         cost_weight=outcome.cost_weight,
         cache_reward=by_cache[0],
         cache_cost=by_cache[1],
+        cost_on_miss=at_checkpoints(stops.cost_on_miss),
         reports=at_checkpoints(stops.reports),
     )
 

@@ -12,18 +12,21 @@ from jax import Array
 from jaxcache.backend.platform import Platform, tracing_for
 from jaxcache.bounds import baseline as baselines
 from jaxcache.bounds.baseline import Baseline, Measure
-from jaxcache.engine import accounts, blocks, loop
+from jaxcache.engine import accounts, blocks, loop, rule_loop
 from jaxcache.engine.results import Author, Outcome, Period, Result, result_of
+from jaxcache.engine.rule_scenario import for_a_rule
 from jaxcache.engine.validation import CHECKPOINTS, check_key, check_run, checkpoint_periods
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.rule import Rule
 from jaxcache.spec.parameters import as_leaves
 
 
 def rollout(
     scenario: Scenario,
-    policy: Policy,
+    policy: Strategy,
     key: Array,
     horizon: int | None = None,
     *,
@@ -47,8 +50,9 @@ def rollout(
     horizon, measure = check_run(scenario, policy, horizon, baseline, bad_below)
     periods = checkpoint_periods(checkpoints, horizon)
     stops = stops_for(periods, horizon, record)
-    platform = blocks.for_run([scenario], [policy], horizon, len(stops) - 1, with_setup=True)
-    parts = as_leaves(scenario), as_leaves(policy), as_leaves(measure)
+    run_on = for_a_rule(scenario) if isinstance(policy, Rule) else scenario
+    platform = blocks.for_run([run_on], [policy], horizon, len(stops) - 1, with_setup=True)
+    parts = as_leaves(run_on), as_leaves(policy), as_leaves(measure)
     result = _rollout(platform, *parts, check_key(key), periods, stops, bool(record))
     return labelled(result, scenario, policy, measure)
 
@@ -73,6 +77,11 @@ def reset(
     Returns:
         The state before period 1. The arguments are as in `rollout`.
     """
+    if isinstance(policy, Rule):
+        raise InputError(
+            f"{policy!r:.60} is an eviction rule, and reset and step take a policy. To see each "
+            "period, give jc.rollout or jc.simulate record=True."
+        )
     horizon, measure = check_run(scenario, policy, horizon, baseline, None)
     parts = as_leaves(scenario), as_leaves(policy), as_leaves(measure)
     return _reset(blocks.for_setup([scenario]), *parts, check_key(key), np.int32(horizon))
@@ -102,22 +111,28 @@ def stops_for(periods: np.ndarray, horizon: int, record: bool) -> np.ndarray:
 def run_from(
     setup: loop.Setup,
     scenario: Scenario,
-    policy: Policy,
+    policy: Strategy,
     measure: Measure,
     stops: Array,
     record: bool,
 ) -> Outcome:
     world = setup.world
-    run, start = loop.begin(setup, scenario, policy, measure, record)
+    if isinstance(policy, Rule):
+        kept = rule_loop.run_through(setup, scenario, policy, measure, stops, record)
+    else:
+        assert isinstance(policy, Policy)
+        kept = loop.run_through(
+            *loop.begin(setup, scenario, policy, measure, record), stops, record
+        )
     return Outcome(
-        stops=loop.run_through(run, start, stops, record),
+        stops=kept,
         cost_weight=jnp.asarray(scenario.cost_weight, float),
         first_load=accounts.first_load(scenario, world),
         sizes=world.in_user_order(world.sizes) if record else None,
     )
 
 
-def labelled(result: Result, scenario: Scenario, policy: Policy, measure: Measure) -> Result:
+def labelled(result: Result, scenario: Scenario, policy: Strategy, measure: Measure) -> Result:
     return dataclasses.replace(
         result,
         baseline=baselines.name(scenario, measure.baseline),
@@ -131,7 +146,7 @@ def labelled(result: Result, scenario: Scenario, policy: Policy, measure: Measur
 def _rollout(
     platform: Platform,
     scenario: Scenario,
-    policy: Policy,
+    policy: Strategy,
     measure: Measure,
     key: Array,
     periods: Any,

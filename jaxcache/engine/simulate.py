@@ -16,14 +16,14 @@ from jaxcache.engine.tiles import Grid
 from jaxcache.engine.validation import CHECKPOINTS, check_run, checkpoint_periods
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 
 MAX_EXPERIMENTS = 10_000_000
 
 
 def simulate(
     scenario: Scenario,
-    policy: Policy,
+    policy: Strategy,
     horizon: int | None = None,
     experiments: int = 500,
     seed: int = 0,
@@ -38,7 +38,7 @@ def simulate(
 
     Args:
         scenario: the files, the cache and the demand.
-        policy: what decides.
+        policy: a `Policy`, or an eviction `Rule`.
         horizon: N, the number of periods. The default is 50,000, or all of a log or a matrix.
         experiments: how many times the demand is drawn.
         seed: with the experiment's number it fixes the requests, so policies compare in pairs.

@@ -83,6 +83,9 @@ def _shared(part: Any) -> Any:
 
 
 def groups(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    items = list(items)
+    if len(items) == 1:  # The key of a long log takes a while.
+        return [items]
     found = defaultdict(list)
     for item in items:
         found[key(item)].append(item)

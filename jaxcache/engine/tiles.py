@@ -14,6 +14,7 @@ from jaxcache.engine.programs import MOST_PROGRAMS
 from jaxcache.engine.stacking import batch_key, groups
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.solvers import knapsack
 from jaxcache.spec.parameters import users_classes
 
@@ -74,7 +75,7 @@ class Grid(NamedTuple):
 
     scenarios: Sequence[Scenario]
     jobs: Sequence[Job]  # One for each scenario.
-    policies: Sequence[Policy]
+    policies: Sequence[Strategy]
     experiments: Sequence[int]
 
     def batch(self, tile: Tile) -> Batch:
@@ -179,7 +180,7 @@ def _shape(
 
 def _padded(
     scenarios: Sequence[Scenario],
-    policy: Policy,
+    policy: Strategy,
     job: Job,
     limits: Limits,
     shape: tuple[int, int],
@@ -197,14 +198,18 @@ def _padded(
         worth_it = each * settings * effort.cells(scenarios[0], True) < _FILL_CELLS
     else:
         usual = most
+        if _may_be_costly(policy):
+            return shape
         work = settings * effort.work(scenarios[0], policy, job.horizon)
         padding = (usual - each) * math.ceil(needed / lanes) * work
-        worth_it = padding < effort.COMPILING and limits.devices <= 4 and not _may_be_costly(policy)
+        worth_it = padding < effort.COMPILING and limits.devices <= 4
     return (limits.devices * usual, settings) if worth_it else shape
 
 
-def _may_be_costly(policy: Policy) -> bool:
+def _may_be_costly(policy: Strategy) -> bool:
     """A user's own `decide` can do any amount of work, such as solving a linear program."""
+    if not isinstance(policy, Policy):
+        return True  # A rule's runs go one after another, so padding would be paid in full.
     if users_classes(type(policy)) and type(policy).decide is not Policy.decide:
         return True
     return any(_may_be_costly(part) for part in vars(policy).values() if isinstance(part, Policy))

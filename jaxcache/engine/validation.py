@@ -13,12 +13,15 @@ from jaxcache import checks
 from jaxcache.backend import platform, rng
 from jaxcache.backend.periods import NEVER
 from jaxcache.bounds.baseline import Baseline, Measure
-from jaxcache.engine import knowledge
+from jaxcache.engine import knowledge, rule_loop
 from jaxcache.engine.agent import act, facts_for, make_agent
 from jaxcache.engine.results import checked_reports
+from jaxcache.engine.rule_scenario import for_a_rule
 from jaxcache.errors import InputError, unknown
 from jaxcache.model import system
+from jaxcache.model.counted import Counted
 from jaxcache.model.demand import Phase
+from jaxcache.model.ordered import check_order
 from jaxcache.model.scenario import Scenario, check_single_values
 from jaxcache.model.topology import SeveralCaches
 from jaxcache.policies.facts import PRIVATE
@@ -26,6 +29,8 @@ from jaxcache.policies.joint import is_joint, needs_network
 from jaxcache.policies.policy import Policy
 from jaxcache.policies.schedules import Every
 from jaxcache.policies.starts import Prior, by_position
+from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.rule import Rule
 from jaxcache.solvers import knapsack
 from jaxcache.solvers.solver import Solver, check_capacity
 from jaxcache.spec.parameters import as_leaves, users_classes
@@ -39,15 +44,19 @@ def check_run(
 ) -> tuple[int, Measure]:
     """The horizon and the measure of a run that can start."""
     horizon = check_scenario(scenario, horizon)
-    if not isinstance(policy, Policy):
+    if not isinstance(policy, Policy | Rule):
         raise InputError(
-            f"policy is {policy!r:.60}. Give a policy object, such as jc.MCUCBSC(jc.Every(10))."
+            f"policy is {policy!r:.60}. Give a policy object, such as jc.MCUCBSC(jc.Every(10)), "
+            "or a rule, such as jc.LRU()."
         )
     check_single_values(policy)
-    _check_policy(policy, scenario.files)
-    _check_topology(scenario, policy, bad_below)
-    check_capacity(policy.solver, scenario.files, _capacity_units(scenario))
-    _check_switches(scenario, policy, horizon)
+    if isinstance(policy, Rule):
+        _check_rule(scenario, policy, bad_below)
+    else:
+        _check_policy(policy, scenario.files)
+        _check_topology(scenario, policy, bad_below)
+        check_capacity(policy.solver, scenario.files, _capacity_units(scenario))
+        _check_switches(scenario, policy, horizon)
     return horizon, Measure(_baseline(baseline, scenario), _bad_below(bad_below, scenario))
 
 
@@ -124,9 +133,19 @@ def checkpoint_periods(checkpoints: Any, horizon: int) -> np.ndarray:
     return periods.astype(np.int32)
 
 
-def check_traces(scenario: Scenario, policy: Policy) -> None:
+def check_traces(scenario: Scenario, policy: Strategy) -> None:
     """Trace one decision, so that a policy that cannot work is refused before any has run."""
-    eqx.filter_eval_shape(_first_decision, *as_leaves((scenario, policy)))
+    if isinstance(policy, Rule):
+        eqx.filter_eval_shape(_first_block, *as_leaves((for_a_rule(scenario), policy)))
+    else:
+        eqx.filter_eval_shape(_first_decision, *as_leaves((scenario, policy)))
+
+
+@eqx.filter_jit
+def _first_block(scenario: Scenario, rule: Rule) -> None:
+    with platform.tracing_for(platform.PLAIN_CPU):
+        world = system.make_world(scenario, rng.as_key(np.zeros(2, np.uint32)), 1)
+        rule_loop.check_traces(scenario, rule, world)
 
 
 @eqx.filter_jit
@@ -166,6 +185,29 @@ def _horizon(scenario: Scenario, given: Any) -> int:
 
 def _capacity_units(scenario: Scenario) -> Any:
     return scenario.units.of_capacity(scenario.capacity)
+
+
+def _check_rule(scenario: Scenario, rule: Rule, bad_below: Any) -> None:
+    name = type(rule).__name__
+    if isinstance(scenario.topology, SeveralCaches):
+        raise InputError(
+            f"{name} is an eviction rule for one cache, and this is a network. Use a policy such "
+            "as Independent(AdaptiveUCB()), or give a sweep eviction='LRU'."
+        )
+    if scenario.fractional:
+        raise InputError(
+            f"{name} is an eviction rule, which holds whole files. Leave fractional=True out."
+        )
+    if bad_below is not None:
+        raise InputError(
+            f"bad_below judges a set that holds for a period, and {name} is an eviction rule. "
+            "Leave bad_below out."
+        )
+    if isinstance(scenario.demand, Counted):
+        check_order(scenario.demand)
+    if others := set(rule.told) - {"future"}:
+        raise unknown(f"fact in {name}.told,", min(others), ["future"])
+    checks.whole(f"{name}.sample", rule.sample, 1, 4096)
 
 
 def _check_policy(policy: Policy, files: int) -> None:

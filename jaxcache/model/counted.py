@@ -54,6 +54,13 @@ class Entries(NamedTuple):
         return int(np.max(self.offsets[periods:] - self.offsets[:-periods]))
 
 
+class Order(NamedTuple):
+    """The same requests one by one, for eviction rules."""
+
+    files: Numbers  # [requests]
+    next: Numbers | None = None  # [requests] the predicted time of the file's next request.
+
+
 def checked_entries(name: str, matrix: Any, whole: bool = True) -> tuple[Entries, int]:
     """A user's [periods, files] matrix, which stays sparse if it is, and its number of files."""
     if hasattr(matrix, "sparse"):  # A sparse DataFrame.
@@ -98,6 +105,7 @@ class Counted(Demand, public=False):
     seen_after: Numbers | None = None
     new_files: Numbers | None = None
     totals: Numbers | None = None  # [entries + 1] the requests before each, if they come singly.
+    order: Order | None = None
 
     sampled: ClassVar[bool] = False
 
@@ -115,8 +123,8 @@ class Counted(Demand, public=False):
 
     def _counts_within(self, horizon: Array) -> tuple[Array, Array]:
         """[entries] the counts within the horizon, and those of them after the warm-up."""
-        offsets, _, counts = map(jnp.asarray, self.entries)
-        entry = jnp.arange(len(counts), dtype=jnp.int32)
+        offsets, files, counts = map(jnp.asarray, self.entries)
+        entry = jnp.arange(len(files), dtype=jnp.int32)
         counts = jnp.where(entry < offsets[horizon], counts, 0)
         return counts, jnp.where(entry >= offsets[self.warm_up], counts, 0)
 
@@ -178,7 +186,9 @@ class Counted(Demand, public=False):
         return f"<{', '.join(parts)}>"
 
 
-def counted(entries: Entries, files: int, catalogue: str, warm_up: Any) -> Counted:
+def counted(
+    entries: Entries, files: int, catalogue: str, warm_up: Any, order: Order | None = None
+) -> Counted:
     """The demand of given requests. A `warm_up` below 1 is a share of the requests."""
     periods = len(entries.offsets) - 1
     total = int(np.sum(entries.counts, dtype=float))
@@ -187,11 +197,13 @@ def counted(entries: Entries, files: int, catalogue: str, warm_up: Any) -> Count
             f"There are {total:,} requests. Replay a part with at most {checks.MAX_REQUESTS:,}."
         )
     entries = Entries(*(np.asarray(column, np.int32) for column in entries))
+    if order is None and entries.by_period().max() <= 1:
+        order = Order(np.repeat(entries.files, entries.counts))
     if isinstance(warm_up, float) and 0 < warm_up < 1:
         warm_up = _periods_with_share(entries, warm_up, total)
     warm_up = np.int32(checks.whole("warm_up", warm_up, 0, periods - 1))
     if checks.choice("catalogue", catalogue, CATALOGUES) == "known":
-        return Counted(entries, warm_up, total / periods)
+        return Counted(entries, warm_up, total / periods, order=order)
 
     every_period = np.arange(1, periods + 1, dtype=np.int32)
     period_of_entry = np.repeat(every_period, np.diff(entries.offsets))
@@ -200,7 +212,8 @@ def counted(entries: Entries, files: int, catalogue: str, warm_up: Any) -> Count
     np.minimum.at(first_requests, entries.files[asked] % files, period_of_entry[asked])
     firsts = np.union1d(first_requests, [NEVER])
     new_files = np.minimum(firsts[np.searchsorted(firsts, every_period)] + 1, NEVER)
-    return Counted(entries, warm_up, total / periods, first_requests, new_files.astype(np.int32))
+    new_files = new_files.astype(np.int32)
+    return Counted(entries, warm_up, total / periods, first_requests, new_files, order=order)
 
 
 def _periods_with_share(entries: Entries, share: float, total: int) -> int:

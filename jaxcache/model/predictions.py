@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from jaxcache import checks
 from jaxcache.backend import loops, platform, rng
 from jaxcache.backend.rng import Stream
+from jaxcache.backend.sums import INT32_MAX, count
 from jaxcache.errors import InputError
 from jaxcache.model.counted import Counted, Entries, add_entries, checked_entries
 from jaxcache.model.demand import Demand, Phase
@@ -26,6 +27,9 @@ class NoisyOracle(Component):
     The other file is drawn uniformly. All policies get the same predictions, whatever their
     schedules. This is the oracle of Mhaisen, Sinha, Paschos and Iosifidis, "Optimistic No-regret
     Algorithms for Discrete Caching" (2022).
+
+    An eviction rule gets the time of each file's next request. That is right with probability
+    `accuracy`, and otherwise the wait is that of another request, which is drawn uniformly.
 
     Args:
         accuracy: from 0 to 1.
@@ -60,6 +64,17 @@ class NoisyOracle(Component):
         in_blocks = loops.over_portion if demand.sampled else loops.for_blocks
         counts = in_blocks(total, platform.current().request_block, add_block, nothing)
         return counts.reshape(world.requests_shape)
+
+    def next_times(self, key: Array, true: Int[Array, " requests"]) -> Int[Array, " requests"]:
+        """The oracle's view of each request's next time. `true` is 0 after the last request."""
+        numbers = jnp.arange(len(true), dtype=jnp.int32)
+        made = jnp.maximum(count(true > 0), 1)
+        other = rng.below(rng.words(key, Stream.ERRORS, numbers), made)
+        # The other request's wait, from this one on. "Never" stays as it is.
+        wait = jnp.minimum(true[other] - other, INT32_MAX - numbers)
+        wrong = jnp.where(true[other] == INT32_MAX, INT32_MAX, numbers + wait)
+        chance = rng.unit_interval(rng.words(key, Stream.PREDICTIONS, numbers))
+        return jnp.where(chance < self.accuracy, true, wrong)
 
 
 class PredictedCounts(eqx.Module):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcache import checks
@@ -14,6 +15,27 @@ from jaxcache.errors import InputError
 def net_reward(reward: Any, cost: Any, cost_weight: Any) -> Any:
     """reward − w · cost. Over the traffic, it is the efficiency."""
     return reward - cost_weight * cost
+
+
+def net_reward_of(reward: Any, cost: Any, cost_on_miss: Any, cost_weight: Any) -> Any:
+    """Net reward, where the part `cost_on_miss` of the cost was admitted on misses.
+
+    A miss has already fetched its file, so admitting the file adds no traffic. Of the w that a
+    policy pays for a load, an eviction rule therefore pays only max(w − 1, 0).
+    """
+    beyond_the_fetch = (cost_weight - 1) * (cost_weight > 1)
+    after_admissions = net_reward(reward, cost_on_miss, beyond_the_fetch)
+    return net_reward(after_admissions, cost - cost_on_miss, cost_weight)
+
+
+def covered_by_miss(load_costs: Any, values: Any, cost_weight: Any, in_bytes: bool) -> Any:
+    """The `cost_on_miss` of an admission, with which a rule pays max(w · load cost − value, 0)."""
+    if in_bytes:  # The miss has fetched the file, even if its mean size is below its largest.
+        return load_costs
+    xp: Any = jnp if checks.traced(load_costs, cost_weight) else np
+    weight = xp.where(cost_weight > 0, cost_weight, 1)
+    covered = xp.minimum(weight * load_costs, values) / xp.minimum(weight, 1)
+    return xp.where(cost_weight > 0, covered, load_costs)
 
 
 class InBytes(NamedTuple):

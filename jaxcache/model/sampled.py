@@ -117,7 +117,7 @@ class Arriving(Sampled, public=False):
         return loops.over_portion(length, block, add_block, (jnp.int32(0), jnp.zeros(())))
 
     def _users_block(self) -> int:
-        return _USERS_BLOCK
+        return max(_USERS_BLOCK, platform.current().period_block)
 
     def average_periods(self, period: Array, length: Array) -> Array:
         def add_block(offsets: Array, valid: Array, total: Array) -> Array:
@@ -148,7 +148,7 @@ class ByRates(Arriving, public=False):
         return Phase(rates, alias.build(popularity), end, load)
 
     def _users_block(self) -> int:
-        return min(self.step, _USERS_BLOCK)
+        return min(self.step, super()._users_block())
 
     def requests(self, world: World, phase: Phase, first: Array, number: Array) -> Array:
         return drawn_counts(world, phase, first, number, (world.order, world.positions))

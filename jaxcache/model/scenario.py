@@ -16,7 +16,7 @@ from jaxcache.backend.sums import stable_sum
 from jaxcache.errors import InputError, unknown
 from jaxcache.model import zipf
 from jaxcache.model.arrivals import Arrivals, Poisson, average
-from jaxcache.model.counted import Entries, checked_entries, counted
+from jaxcache.model.counted import Entries, Order, checked_entries, counted
 from jaxcache.model.demand import Demand
 from jaxcache.model.drift import Contexts, Drift, Rates
 from jaxcache.model.predictions import Predictions, checked_predictions, for_predictions
@@ -328,11 +328,12 @@ def replayed(
     *,
     catalogue: str = "known",
     warm_up: Any = 0,
+    _order: Order | None = None,
     **options: Any,
 ) -> Scenario:
     """The scenario of given requests. Its popularity is that of the scored periods."""
     files = len(sizes)
-    demand = counted(entries, files, catalogue, warm_up)
+    demand = counted(entries, files, catalogue, warm_up, _order)
     totals = entries.by_file(files, demand.warm_up)
     if not totals.any():
         when = " after the warm-up" if warm_up else ""

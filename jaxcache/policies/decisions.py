@@ -13,6 +13,7 @@ from jaxcache.faults import Fault
 from jaxcache.policies import ledger
 from jaxcache.policies.facts import Facts, packing_of
 from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 
 _ROUNDING = 1e-4  # By this share, fractions may pass their limits.
 
@@ -100,15 +101,16 @@ def _faults_of_fractions(fractions: Array, facts: Facts) -> Scalar:
     return Fault.OVERFULL.where(too_much) | Fault.RANGE.where(out_of_range(fractions))
 
 
-def same_form(policy: Policy, method: str, before: PyTree, after: PyTree) -> PyTree:
+def same_form(policy: Strategy, method: str, before: PyTree, after: PyTree) -> PyTree:
     """`after`, if it has the shapes and types of the state `before`."""
 
     def form(state: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", state)
 
     if form(before) != form(after):
+        maker = "init_shared" if method in ("update_shared", "on_eviction") else "init"
         raise InputError(
-            f"{type(policy).__name__}.init made the state {form(before)}, but {method} returned "
+            f"{type(policy).__name__}.{maker} made the state {form(before)}, but {method} returned "
             f"{form(after)}. Make them the same."
         )
     return after

@@ -1,7 +1,7 @@
 """The interface that every policy has."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +11,13 @@ from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.policies.facts import Facts
 from jaxcache.policies.schedules import Schedule
+from jaxcache.policies.strategy import Strategy
 from jaxcache.solvers.solver import SkipMisfits, Solver
-from jaxcache.spec.parameters import Component
 
 Mask = Bool[Array, " files"]
 
 
-class Policy(Component):
+class Policy(Strategy):
     """Hyper-parameters, and three pure methods: `init`, `learn`, and `score` or `decide`.
 
     At each switching period the policy learns from the last epoch, and then decides what the cache
@@ -53,8 +53,6 @@ class Policy(Component):
     else:
         schedule: eqx.AbstractVar[Schedule]
     solver: Solver = eqx.field(default=SkipMisfits(), kw_only=True)
-
-    told: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         name = type(self).__name__

@@ -60,6 +60,16 @@ def to_units(sizes: Numbers, capacity: Any, smallest_capacity: Number | None = N
     return _in_units(sizes, capacity, min(coarse, _power_of_two(capacity / _FINEST)), np.uint32)
 
 
+def exact_units(sizes: Numbers, capacity: float) -> Units | None:
+    """Units that round no size, if a cache has few enough of them. Their sum may overflow."""
+    sizes = np.asarray(sizes)
+    fitting = sizes[sizes <= capacity]
+    exact = _common_divisor(fitting) if fitting.size else None
+    if exact is None or capacity / exact > _FINEST:
+        return None
+    return _in_units(sizes, capacity, exact, np.uint32, exactly=True)
+
+
 def _for_any_capacity(sizes: np.ndarray, capacity: Any) -> Units:
     for_all = to_units(sizes, float(sizes.sum()))
     if np.allclose(for_all.sizes * for_all.unit, sizes, rtol=_NEGLIGIBLE, atol=0):

@@ -1,0 +1,1 @@
+"""Eviction rules, which act on each request."""
