@@ -107,6 +107,7 @@ def _rounds(runs: batch.Batch) -> int:
 
     job = runs.job._replace(measure=Measure(jc.Greedy()))
     scenario, policy = runs.scenarios[0], runs.policies[0]
+    assert isinstance(policy, jc.Policy)
     _blocks_run.clear()
     with mock.patch.object(loops, "until", counted_until):
         batch.run_batch(batch.Batch(job, [scenario], [0], [Clockwork(policy)], (1, 1)))

@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxcache as jc
 from jaxcache.intervals import mean_and_ci95
+from jaxcache.policies.strategy import Strategy
 from jaxcache.tuning import gradient
 from jaxcache.tuning.tune import ROUNDS
 
@@ -32,7 +33,7 @@ class Case(NamedTuple):
     experiments: int  # For judging an answer.
 
     def efficiency(
-        self, policy: jc.Policy, experiments: int = 0, seed: int = JUDGE_SEED
+        self, policy: Strategy, experiments: int = 0, seed: int = JUDGE_SEED
     ) -> np.ndarray:
         """[experiments] in percent."""
         runs = experiments or self.experiments
@@ -52,13 +53,13 @@ CASES = {
 }
 
 
-def epsilon_greedy(epsilon: float, periods: float = 10, forgetting: float = 0) -> jc.Policy:
+def epsilon_greedy(epsilon: float, periods: float = 10, forgetting: float = 0) -> Strategy:
     return jc.EpsilonGreedy(
         epsilon, jc.Every(round(periods)), discount=1 - forgetting if forgetting else None
     )
 
 
-def mcucbsc(gamma: float) -> jc.Policy:
+def mcucbsc(gamma: float) -> Strategy:
     return jc.MCUCBSC(jc.Sqrt(gamma))
 
 
@@ -104,7 +105,7 @@ def starts(name: str, *only: str) -> None:
 
 
 def _dense_grid(
-    case: Case, make: Callable[[float], jc.Policy], low: float, high: float
+    case: Case, make: Callable[[float], Strategy], low: float, high: float
 ) -> list[float]:
     """Values 19% apart, around the best of a grid that doubles from `low` to `high`."""
     coarse = low * 2.0 ** np.arange(np.ceil(np.log2(high / low)) + 1)
@@ -187,7 +188,7 @@ def neural(seeds: str = "5") -> None:
         settings: dict[str, Any] = {"files": 160, "capacity": "4%", **changes}
         return Case(jc.Scenario.zipf(**settings), horizon, experiments)
 
-    def judge(name: str, case: Case, policy: jc.Policy) -> None:
+    def judge(name: str, case: Case, policy: Strategy) -> None:
         ours = case.efficiency(policy)
         rival = case.efficiency(jc.CostAwareUCB())
         lead, ci95 = mean_and_ci95(ours - rival)

@@ -158,7 +158,10 @@ def _marked(results: T) -> T:
 def _is_safe(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        is_float = any(jnp.issubdtype(each.aval.dtype, jnp.inexact) for each in equation.outvars)
+        is_float = any(
+            jnp.issubdtype(getattr(each.aval, "dtype", float), jnp.inexact)
+            for each in equation.outvars
+        )
         if name not in _SAFE.split() and (is_float or not name.startswith("reduce")):
             return False
         inner = [getattr(each, "jaxpr", each) for each in equation.params.values()]

@@ -28,14 +28,14 @@ _NEVER = 2**63 - 1  # libCacheSim's time of the next request, where there is non
 _Server = Callable[[int, int], int]
 
 
-class Rule(NamedTuple):
+class OutsideRule(NamedTuple):
     """One of libCacheSim's rules, or a user's `function` from a capacity to a cache."""
 
     name: str
     function: Callable[[int], Any] | None = None
 
 
-def outcomes(rule: Rule, requests: Requests) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def outcomes(rule: OutsideRule, requests: Requests) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each request: the link that it took (or −1), whether it hit, and whether it loaded.
 
     A request goes to the first cache in reach that holds its file, or else to the nearest.
@@ -113,7 +113,7 @@ def _routed(
         yield servers[index](file, now)
 
 
-def _in_units(rule: Rule, requests: Requests) -> tuple[np.ndarray, list[int]]:
+def _in_units(rule: OutsideRule, requests: Requests) -> tuple[np.ndarray, list[int]]:
     """Whole sizes and capacities. A named rule gets the same ones, whatever the user's unit."""
     sizes = np.asarray(requests.sizes, np.int64)
     capacities = np.asarray(requests.capacities, np.int64)
@@ -177,7 +177,7 @@ _Cache = _PythonCache | _LibraryCache | ARC
 
 
 def _cache(
-    rule: Rule, capacity: int, requested_sizes: np.ndarray, future: np.ndarray | None
+    rule: OutsideRule, capacity: int, requested_sizes: np.ndarray, future: np.ndarray | None
 ) -> _Cache:
     if rule.function is not None:
         cache = rule.function(capacity)
@@ -209,7 +209,7 @@ def _cache(
         raise InputError(f"libCacheSim cannot run {rule.name} ({error}). Leave it out.") from None
 
 
-def _check_room(rule: Rule, cache: _PythonCache, sizes: list[int], capacity: int) -> None:
+def _check_room(rule: OutsideRule, cache: _PythonCache, sizes: list[int], capacity: int) -> None:
     held = sum(size for file, size in enumerate(sizes) if file in cache)
     if held > capacity:
         raise InputError(

@@ -1,9 +1,4 @@
-"""Eviction rules, which act on each request: libCacheSim's, and the user's own.
-
-A miss has already fetched its file, so admitting the file adds no traffic. Of the w that a policy
-pays for a load, a rule therefore pays only what is beyond the fetch: max(w − 1, 0). With a load
-cost c and a value v, that is max(w c − v, 0).
-"""
+"""Eviction rules from outside: libCacheSim's, and users' own caches with its interface."""
 
 import importlib.util
 import warnings
@@ -13,23 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.bounds.caches import Rule, outcomes
+from jaxcache.bounds.caches import OutsideRule, outcomes
 from jaxcache.bounds.requests import Requests
 from jaxcache.errors import InputError, import_extra, unknown
 from jaxcache.logs.log import Log
-from jaxcache.model.prices import net_reward
+from jaxcache.model.prices import covered_by_miss, net_reward_of
 
 SUFFIX = " (sees every request)"  # It follows a rule's name on the policy axis.
 _DEFAULTS = ("LRU", "LFU", "ARC", "S3-FIFO")
 
 
-def net_reward_of(reward: Any, cost: Any, cost_on_miss: Any, cost_weight: Any) -> Any:
-    """Net reward, where the part `cost_on_miss` of the cost was admitted on misses."""
-    after_admissions = net_reward(reward, cost_on_miss, np.maximum(cost_weight - 1, 0))
-    return net_reward(after_admissions, cost - cost_on_miss, cost_weight)
-
-
-def rules(wanted: Any, log: Log | None = None) -> dict[str, Rule]:
+def rules(wanted: Any, log: Log | None = None) -> dict[str, OutsideRule]:
     """The rules that `eviction=` asks for, by their names on the policy axis.
 
     Args:
@@ -53,7 +42,7 @@ def rules(wanted: Any, log: Log | None = None) -> dict[str, Rule]:
         )
         return {}
 
-    found: dict[str, Rule] = {}
+    found: dict[str, OutsideRule] = {}
     for label, item in items:
         rule = _rule(item)
         name = checks.text("An eviction rule's label", label or rule.name)
@@ -65,9 +54,9 @@ def rules(wanted: Any, log: Log | None = None) -> dict[str, Rule]:
     return found
 
 
-def _rule(item: Any) -> Rule:
+def _rule(item: Any) -> OutsideRule:
     if callable(item):
-        return Rule(getattr(item, "__name__", type(item).__name__), item)
+        return OutsideRule(getattr(item, "__name__", type(item).__name__), item)
     if not isinstance(item, str):
         raise InputError(
             f"eviction has {item!r:.60}. Give true or false, a rule's name such as 'LRU', or a "
@@ -78,19 +67,20 @@ def _rule(item: Any) -> Rule:
     names = [name for name in names if name in library.__all__ and name != "PluginCache"]
     for name in names:
         if name.lower() == item.lower().replace("-", ""):
-            return Rule("S3-FIFO" if name == "S3FIFO" else name)
+            return OutsideRule("S3-FIFO" if name == "S3FIFO" else name)
     raise unknown("eviction rule", item, names)
 
 
-def run_rule(rule: Rule, requests: Requests, cost_weight: float) -> dict[str, np.ndarray]:
+def run_rule(rule: OutsideRule, requests: Requests, cost_weight: float) -> dict[str, np.ndarray]:
     """A rule's efficiency, and its running totals at the checkpoints. It has no regret."""
     link, hit, loaded = outcomes(rule, requests)
     files = requests.files
     gain = np.concatenate([*requests.gains, [0.0]])[link]
+    covered = covered_by_miss(requests.load_costs, requests.values, cost_weight, requests.in_bytes)
     amounts = {
         "reward": requests.values[files] * gain * hit,
         "cost": requests.load_costs[files] * loaded,
-        "cost_on_miss": _covered_by_miss(requests, cost_weight)[files] * (loaded & ~hit),
+        "cost_on_miss": covered[files] * (loaded & ~hit),
         "traffic": requests.values[files],
         "hits": hit,
         "total_requests": np.ones(len(files), bool),
@@ -114,11 +104,3 @@ def run_rule(rule: Rule, requests: Requests, cost_weight: float) -> dict[str, np
             parts = [running(amounts[name] * (cache == c)) for c in range(len(requests.capacities))]
             totals[f"cache_{name}"] = np.stack(parts, axis=-1)
     return totals
-
-
-def _covered_by_miss(requests: Requests, cost_weight: float) -> np.ndarray:
-    """[files] the `cost_on_miss` for which `net_reward_of` forgives min(w c, v). By default, c."""
-    # In bytes, the miss has fetched the file, even if its mean size is below its largest.
-    if requests.in_bytes or cost_weight == 0:
-        return requests.load_costs
-    return np.minimum(cost_weight * requests.load_costs, requests.values) / min(cost_weight, 1)

@@ -29,6 +29,8 @@ class LogFlags(ModelFlags):
     """The log's columns that describe each object, with commas between them."""
     context: str | None = None
     """The log's columns that are known before each period, with commas between them."""
+    next_times: str | None = None
+    """The log's column that predicts, for a rule, when each request's object is requested next."""
 
 
 @dataclasses.dataclass

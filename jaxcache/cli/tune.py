@@ -12,7 +12,7 @@ from jaxcache.cli.flags import Imports, ScenarioFlags, import_all, several
 from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.spec import parser
 from jaxcache.store import policies
 from jaxcache.store.digests import digest
@@ -82,7 +82,7 @@ class Tune:
                 "No policy is given. Name one before the flags: jaxcache tune 'MCUCBSC(Sqrt(10))'."
             )
         import_all(self.imports)
-        starts = [start for text in self.policy for start in parser.expand(text, Policy)]
+        starts = [start for text in self.policy for start in parser.expand(text, Strategy)]
         for start in starts:
             policies.to_json(start)  # This refuses a policy whose tuning could not be saved.
         out = self.out or Path("results") / f"tune-{digest(repr(self))[:8]}"

@@ -34,6 +34,7 @@ _MOST_PERIODS = 1024
 _MOST_STEPS = 128  # In a block. The last block of a segment is partly padding.
 _STEPS_PER_WAIT = 64
 _SAMPLES = 32
+_PAPER_RATE = 25.0  # Requests a period. A demand that is traced is taken to have so many.
 _MOST_FORESEEN = 2**28  # Requests.
 
 
@@ -76,11 +77,9 @@ def _for_a_rule(
     if not (scenarios[0].demand.sampled and looks_ahead(scenarios[0], rule)):
         return target
     means = [each.demand.mean_users(each.max_users) for each in scenarios]
-    if checks.traced(means):
-        raise InputError(
-            f"{type(rule).__name__} needs the times of later requests, whose number is not known "
-            "while the scenario is traced. Build the Scenario outside jit and vmap."
-        )
+    if checks.traced(means):  # A run that has more requests than this gives NaN.
+        most = min(8 * _PAPER_RATE * horizon, _MOST_FORESEEN)
+        return target._replace(requests=_power_of_two(most, 2**16, _MOST_FORESEEN))
     # Uniform users are never more than twice their mean, but a drift can change the load.
     most = (2 if scenarios[0].demand.steady else 4) * horizon * float(max(means)) + 1000
     if most > _MOST_FORESEEN:
@@ -129,7 +128,7 @@ def for_schedules(
     segment = horizon / max(segments, 1)
     if accounts.has_float_counts(scenario):
         segment = min(segment, accounts.LONGEST_FLOAT_SEGMENT)
-    rate = 25.0  # Whatever is traced is taken to be as in the paper.
+    rate = _PAPER_RATE
     if known:
         rate = float(demand.stream_rate(max(busiest)))
         segment = min(segment, phase_length(scenario))

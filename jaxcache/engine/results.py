@@ -182,15 +182,14 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
 
     amounts = xp.where(stops.faults[..., None] == 0, stops.amounts, np.nan)
     reward, cost, traffic, _ = xp.moveaxis(amounts[..., -1, :4], -1, 0)
-    on_miss = xp.zeros_like(amounts[..., 0]) if stops.cost_on_miss is None else stops.cost_on_miss
+    on_miss = None if stops.cost_on_miss is None else stops.cost_on_miss[..., -1]
     with np.errstate(invalid="ignore", divide="ignore"):
-        efficiency = net_reward_of(reward, cost, on_miss[..., -1], outcome.cost_weight) / traffic
+        efficiency = net_reward_of(reward, cost, on_miss, outcome.cost_weight) / traffic
     amounts = at_checkpoints(amounts)
     reward, cost, traffic, sampling_regret = xp.moveaxis(amounts[..., :4], -1, 0)
     switching_regret = cost - outcome.first_load[..., None]
-    paid = -net_reward_of(
-        0, switching_regret, at_checkpoints(on_miss), outcome.cost_weight[..., None]
-    )
+    cost_on_miss = at_checkpoints(stops.cost_on_miss)
+    paid = -net_reward_of(0, switching_regret, cost_on_miss, outcome.cost_weight[..., None])
     by_cache = xp.split(amounts[..., 4:], 2, axis=-1) if amounts.shape[-1] > 4 else (None, None)
     return Result(
         efficiency=efficiency,
@@ -211,7 +210,7 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
         cost_weight=outcome.cost_weight,
         cache_reward=by_cache[0],
         cache_cost=by_cache[1],
-        cost_on_miss=at_checkpoints(stops.cost_on_miss),
+        cost_on_miss=cost_on_miss,
         reports=at_checkpoints(stops.reports),
     )
 

@@ -191,9 +191,10 @@ def _block(
     world: World, number: Scalar, numbers: Array, files: Array, next_times: Array | None
 ) -> Block:
     columns = world.units.astype(jnp.int32), world.sizes, world.values, world.load_costs
-    of_files = jax.tree.map(lambda column: column[files], (*columns, world.features))
+    units, sizes, values, load_costs = (column[files] for column in columns)
+    features = None if world.features is None else world.features[files]
     next_time = None if next_times is None else jnp.take(next_times, numbers, mode="clip")
-    return Block(number, numbers + 1, files, *of_files, next_time)
+    return Block(number, numbers + 1, files, units, sizes, values, load_costs, features, next_time)
 
 
 def _given_next(scenario: Scenario, rule: Rule, future: Array | None) -> Array | None:

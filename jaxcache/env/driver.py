@@ -25,6 +25,7 @@ from jaxcache.model.world import World
 from jaxcache.policies.facts import Facts
 from jaxcache.policies.policy import Policy
 from jaxcache.policies.starts import Prior, by_position
+from jaxcache.policies.strategy import Strategy
 from jaxcache.policies.wrappers import with_start
 from jaxcache.solvers.solver import check_capacity
 from jaxcache.solvers.units import to_units
@@ -65,7 +66,12 @@ class Driver:
     The first objects have the order of a simulation's first experiment, and later slots follow.
     """
 
-    def __init__(self, policy: Policy, catalogue: Catalogue, settings: Settings) -> None:
+    def __init__(self, policy: Strategy, catalogue: Catalogue, settings: Settings) -> None:
+        if not isinstance(policy, Policy):
+            raise InputError(
+                f"{policy!r:.60} is an eviction rule, and a Controller decides between periods. "
+                "Give a policy such as AdaptiveUCB()."
+            )
         self.policy = policy
         self.catalogue = catalogue
         self.settings = settings

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy
 
+from jaxcache import checks
+from jaxcache.backend.sums import INT32_MAX
 from jaxcache.errors import InputError
 from jaxcache.logs.periods import PeriodLength, Timeline, count_periods, period_of_rows
 
@@ -65,6 +67,16 @@ def predictions(log: Kept, name: Any, period: PeriodLength, is_table: bool) -> A
         periods, files, counts = periods[known], files[known], np.ones(known.sum())
     shape = (count_periods(log, period), len(log.ids))
     return scipy.sparse.csr_array((counts, (periods, files)), shape)
+
+
+def next_times(log: Kept, given: Any) -> np.ndarray:
+    """[rows] int32, from a column or an array. "Never" is the largest."""
+    times = _numbers(log, given) if isinstance(given, str) else checks.numbers("next_times", given)
+    if times.shape != log.files.shape:
+        raise InputError(
+            f"next_times has shape {times.shape} for {len(log.files):,} rows. Give one for each."
+        )
+    return np.where(times < 1, INT32_MAX, np.minimum(np.round(times), INT32_MAX)).astype(np.int32)
 
 
 def prices(log: Kept, name: Any) -> np.ndarray:

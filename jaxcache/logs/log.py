@@ -14,7 +14,9 @@ from jaxcache.errors import InputError
 from jaxcache.logs import inputs
 from jaxcache.logs.fit import Fit
 from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
+from jaxcache.model.counted import Order
 from jaxcache.model.network import Network, replayed_by_region
+from jaxcache.model.predictions import NoisyOracle
 from jaxcache.model.prices import InBytes
 from jaxcache.model.scenario import Scenario, replayed
 from jaxcache.model.zipf import fit_skew
@@ -190,6 +192,7 @@ class Log:
         values: Any = None,
         load_costs: Any = None,
         fractional: bool = False,
+        next_times: Any = None,
     ) -> Scenario:
         """The log as demand, for `simulate`, `rollout` and `tune`. File i is the object `ids[i]`.
 
@@ -215,6 +218,9 @@ class Log:
                 mean over an object's requests. The default is `mean_sizes`.
             load_costs: what a load costs, in the same forms. The default is `sizes`.
             fractional: whether a cache may hold parts of objects.
+            next_times: for a rule's `request.next`, a column or an array that predicts for each
+                request when its object is next requested. Time counts this log's requests from 1,
+                and a number below 1 means "never".
 
         Returns:
             A scenario whose demand is the log's.
@@ -229,7 +235,8 @@ class Log:
             [10.0, 90.0]
         """
         keywords = self._keywords(locals())
-        return replayed(split(self, period), self.sizes, capacity, **keywords)
+        order = self._order(keywords.pop("next_times"), predictions)
+        return replayed(split(self, period), self.sizes, capacity, _order=order, **keywords)
 
     def network(
         self,
@@ -264,6 +271,8 @@ class Log:
         arguments = inspect.signature(self.scenario).bind(period, capacity, **options)
         arguments.apply_defaults()
         keywords = self._keywords(arguments.arguments)
+        if keywords.pop("next_times") is not None:
+            raise InputError("next_times is for rules, which run on one cache. Leave it out.")
         for each in capacities if checks.is_list(capacities) else ():
             self._check_capacity(each)
         keywords["gains"] = self._by_region("gains", gains)
@@ -310,6 +319,20 @@ class Log:
         if given["values"] is None and (self.mean_sizes != self.sizes).any():
             given["values"] = InBytes(self.mean_sizes)
         return given
+
+    def _order(self, next_times: Any, predictions: object) -> Order | None:
+        """The requests one by one, unless this is a count table."""
+        if not self.ordered:
+            return None
+        asked = slice(None) if self.counts.all() else self.counts > 0
+        files = self.files[asked].astype(np.int32, copy=False)
+        if next_times is None:
+            return Order(files)
+        if isinstance(predictions, NoisyOracle):
+            raise InputError(
+                "Both next_times and a NoisyOracle predict requests. Give one of them."
+            )
+        return Order(files, inputs.next_times(self, next_times)[asked])
 
     def _check_capacity(self, capacity: object) -> None:
         is_bytes = isinstance(capacity, str) and re.search(r"(?i)\d[\s.]*[a-z]+\s*$", capacity)

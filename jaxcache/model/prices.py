@@ -23,6 +23,8 @@ def net_reward_of(reward: Any, cost: Any, cost_on_miss: Any, cost_weight: Any) -
     A miss has already fetched its file, so admitting the file adds no traffic. Of the w that a
     policy pays for a load, an eviction rule therefore pays only max(w − 1, 0).
     """
+    if cost_on_miss is None:  # A policy loads between periods, and never on a miss.
+        return net_reward(reward, cost, cost_weight)
     beyond_the_fetch = (cost_weight - 1) * (cost_weight > 1)
     after_admissions = net_reward(reward, cost_on_miss, beyond_the_fetch)
     return net_reward(after_admissions, cost - cost_on_miss, cost_weight)

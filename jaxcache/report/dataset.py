@@ -10,7 +10,7 @@ import xarray as xr
 from jaxcache.bounds import eviction
 from jaxcache.engine.results import Result
 from jaxcache.errors import InputError
-from jaxcache.model.prices import net_reward
+from jaxcache.model.prices import net_reward_of
 
 Results = xr.Dataset | Result | Mapping[str, Result]
 
@@ -146,7 +146,7 @@ def _from_run(label: str, run: Result) -> xr.Dataset:
 
     # A Result does not say its horizon. It ends there if its last totals give its efficiency.
     last = results.isel(checkpoint=-1)
-    net = net_reward(last.reward, last.cost, weights[0])
+    net = net_reward_of(last.reward, last.cost, last.get("cost_on_miss"), weights[0])
     complete = np.allclose(net, last.efficiency * last.traffic, rtol=1e-5)
     return results.assign_coords(indices).assign_coords(
         t=("checkpoint", periods[0]),

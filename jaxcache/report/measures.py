@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxcache import checks
-from jaxcache.bounds import eviction
 from jaxcache.errors import InputError, unknown
+from jaxcache.model.prices import net_reward_of
 from jaxcache.report.dataset import REPORT, TOTALS
 
 
@@ -24,7 +24,7 @@ class Formula(NamedTuple):
 def _net_reward(results: xr.Dataset) -> xr.DataArray:
     on_miss = results.cost_on_miss.fillna(0) if "cost_on_miss" in results else 0
     reward = results.reward.astype(float)
-    return eviction.net_reward_of(reward, results.cost, on_miss, results.cost_weight)
+    return net_reward_of(reward, results.cost, on_miss, results.cost_weight)
 
 
 def _gap(results: xr.Dataset) -> xr.DataArray:

@@ -50,7 +50,7 @@ class Setting(NamedTuple):
 class Cache(NamedTuple):
     """What changes. As in an index, the note of the latest request is written by the next step."""
 
-    index: Index
+    cached: Index
     notes: PyTree  # Each leaf has an axis of files in front.
     file: Scalar
     note: PyTree
@@ -61,7 +61,7 @@ class Cache(NamedTuple):
     faults: Scalar
 
     def holds(self, files: Int[Array, " n"]) -> Bool[Array, " n"]:
-        return jax.vmap(self.index.written().holds)(files)
+        return jax.vmap(self.cached.written().holds)(files)
 
 
 def empty_cache(setting: Setting, block: Block) -> Cache:
@@ -106,7 +106,7 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
     """Either finish the request in hand, or evict one file to make room for it."""
     rule = setting.rule
     cache, place, waiting, outcomes = progress
-    index = cache.index.written()
+    index = cache.cached.written()
     notes = jax.tree.map(lambda leaf, own: put(leaf, cache.file, own), cache.notes, cache.note)
     file, size = get(block.files, place), get(block.units, place)
     hit = index.holds(file)
@@ -158,7 +158,7 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
     if not isinstance(index, Pool):
         nan |= jnp.isnan(priority) & (hit | loads)
     cache = Cache(
-        index=index.change(jnp.where(evicts, victim, file), hit | loads, _rank(priority)),
+        cached=index.change(jnp.where(evicts, victim, file), hit | loads, _rank(priority)),
         notes=notes,
         file=file,
         note=note,

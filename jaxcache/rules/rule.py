@@ -48,7 +48,7 @@ class Request(eqx.Module):
         if self.given_next is None:
             raise InputError(
                 "The rule reads request.next, and nothing predicts it. Give the scenario "
-                "predictions=NoisyOracle(0.75), or read the log with next_column=."
+                "predictions=NoisyOracle(0.75), or give log.scenario next_times=."
             )
         return self.given_next
 

@@ -17,7 +17,7 @@ MAX_LENGTH = 2_000_000
 MAX_DEPTH = 20
 OPAQUE_NAME = re.compile(r"<\w+ [0-9a-f]{12}>")
 READERS: dict[str, Callable[[str], Component]] = {}  # Functions that a spec may call with a path.
-_EVICTION_RULES = ("LRU", "ARC", "S3FIFO")
+_EVICTION_RULES = ("ARC", "S3FIFO", "SIEVE")  # libCacheSim has these, and jaxcache has no class.
 
 
 def expand(text: str, kind: type[Component] = Component) -> list[Any]:
@@ -167,8 +167,8 @@ def _class(node: ast.expr, kind: type[Component]) -> type[Component]:
     if name not in CLASSES:
         if name.upper().replace("_", "") in _EVICTION_RULES:
             raise InputError(
-                f"{name} is an eviction rule, and no policy. "
-                "Add --eviction, or eviction=True in Python."
+                f"{name} is one of libCacheSim's eviction rules. Give --eviction {name}, or "
+                f"eviction={name!r} in Python."
             )
         error = unknown(_noun(kind), name, _public_classes(kind))
         raise InputError(f"{error} A class of your own needs --import FILE.py.")
@@ -189,4 +189,4 @@ def _public_classes(kind: type[Component]) -> list[str]:
 
 
 def _noun(kind: type[Component]) -> str:
-    return "name" if kind is Component else kind.__name__.lower()
+    return {"Component": "name", "Strategy": "policy"}.get(kind.__name__, kind.__name__.lower())

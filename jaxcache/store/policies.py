@@ -15,7 +15,8 @@ import jax.numpy as jnp
 
 from jaxcache import checks
 from jaxcache.errors import InputError
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.rule import Rule
 from jaxcache.solvers.solver import Solver
 from jaxcache.spec import parser
 from jaxcache.spec.opaque import fingerprint
@@ -28,8 +29,8 @@ TUNED = "tuned.json"
 PolicyJson = str | dict[str, Any]
 
 
-def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
-    """Write a policy, with its weights, to one JSON file. Every field keeps its type.
+def save_policy(policy: Strategy, path: str | os.PathLike[str]) -> None:
+    """Write a policy or a rule, with its weights, to one JSON file. Every field keeps its type.
 
     Args:
         policy: its fields may hold numbers, text, tuples, lists, dicts, arrays, Equinox modules,
@@ -49,7 +50,7 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     formats.write(checks.path("path", path), {"policy": to_json(policy)})
 
 
-def load_policy(path: str | os.PathLike[str]) -> Policy:
+def load_policy(path: str | os.PathLike[str]) -> Strategy:
     """Read a saved policy. A spec may call this too: `--policy "load_policy('policy.json')"`.
 
     Args:
@@ -73,19 +74,21 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
 parser.READERS["load_policy"] = load_policy
 
 
-def with_solver(policy: Policy, solver: Solver) -> Policy:
+def with_solver(policy: Strategy, solver: Solver) -> Strategy:
     """`policy` with another solver. A wrapper such as `Independent` passes it on."""
+    if isinstance(policy, Rule):  # It uses no solver.
+        return policy
     fields = {field.name: getattr(policy, field.name) for field in dataclasses.fields(policy)}
     if "solver" in fields:
         return _filled(type(policy), fields | {"solver": solver})
-    if isinstance(fields.get("policy"), Policy):
+    if isinstance(fields.get("policy"), Strategy):
         return _filled(type(policy), fields | {"policy": with_solver(fields["policy"], solver)})
     raise InputError(f"{policy!r:.80} fixes its solver. Make that a field, or leave solver out.")
 
 
-def to_json(policy: Policy) -> PolicyJson:
+def to_json(policy: Strategy) -> PolicyJson:
     """What `from_json` builds `policy` from. One that would not come back is refused now."""
-    if not isinstance(policy, Policy):
+    if not isinstance(policy, Strategy):
         raise InputError(f"policy is {policy!r:.60}. Give a policy object, such as jc.Neural().")
     spec = repr(policy)
     # A user's __init__ may take other arguments than the spec has, and fail in any of these ways.
@@ -102,12 +105,12 @@ def to_json(policy: Policy) -> PolicyJson:
     return stored
 
 
-def from_json(stored: object) -> Policy:
+def from_json(stored: object) -> Strategy:
     """The policy that `to_json` was given."""
     if isinstance(stored, str):
         if any(name in parser.READERS for name, _ in parser.calls_in(parser.syntax_tree(stored))):
             raise InputError(f"It holds {stored!r:.80}, and no policy. Save the policy itself.")
-        return parser.parse(stored, Policy)
+        return parser.parse(stored, Strategy)
     if not isinstance(stored, dict) or "fields" not in stored:
         raise InputError("It holds no policy. Give a file that save_policy or tuning wrote.")
     if stored.get("checksum") != digest(json.dumps(stored["fields"])):
@@ -115,7 +118,7 @@ def from_json(stored: object) -> Policy:
     return _decoded(stored["fields"])
 
 
-def _same(first: Policy, second: Policy) -> bool:
+def _same(first: Strategy, second: Strategy) -> bool:
     """Alike, and of the same types throughout."""
     return alike(first, second) and fingerprint(first) == fingerprint(second)
 
@@ -205,7 +208,7 @@ def _functions() -> dict[str, Any]:
     for name in ("sin", "cos", "exp", "log1p", "abs", "square"):
         found[f"jax.numpy.{name}"] = getattr(jnp, name)
     found["identity"] = inspect.signature(eqx.nn.MLP).parameters["final_activation"].default
-    for cls in _subclasses(Policy):
+    for cls in _subclasses(Strategy):
         if not _package(cls) and cls.__module__ in sys.modules:
             functions = inspect.getmembers(sys.modules[cls.__module__], inspect.isfunction)
             found |= {name: each for name, each in functions if each.__module__ == cls.__module__}

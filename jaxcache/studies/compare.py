@@ -16,7 +16,7 @@ from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.periods import default_period
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.spec.parameters import alike
 from jaxcache.spec.signatures import shows
 from jaxcache.store import formats, policies, storage
@@ -39,7 +39,7 @@ class _Task(NamedTuple):
     """A policy of the comparison, and how to tune it. With nothing to tune it has no steps."""
 
     label: str
-    policy: Policy
+    policy: Strategy
     scenarios: list[Scenario]
     steps: int
 
@@ -160,6 +160,8 @@ def _tasks(untuned: Sweep, first: dict[str, Any], steps: int | None) -> list[_Ta
         if np.ndim(rows) == 2:  # The matrix has a row for each period.
             rows = rows.tocsr() if sparse.issparse(rows) else rows
             first = first | {name: rows[:periods]}
+    if np.ndim(first.get("next_times", 0)) == 1:  # The array has an entry for each row of the log.
+        first = first | {"next_times": first["next_times"][: len(first["log"].files)]}
     first_parts = described(None, first | {"checkpoints": 1, "eviction": False}).scenarios
     unusable = {(each.policy, each.feedback) for each in left_out(untuned)}
     tasks = []
@@ -194,7 +196,7 @@ def _stored_tunings(out: Path, redo: bool) -> dict[Path, Tuned]:
     return {path: Tuned.load(path) for path in tunings}
 
 
-def _stored_answer(task: _Task, stored: dict[Path, Tuned]) -> Policy | None:
+def _stored_answer(task: _Task, stored: dict[Path, Tuned]) -> Strategy | None:
     """The answer of a stored tuning from the same start, if there is one."""
     same = [path for path in stored if alike(stored[path].start, task.policy)]
     if not same:

@@ -13,8 +13,9 @@ from jaxcache import checks
 from jaxcache.bounds import baseline as baselines
 from jaxcache.bounds import eviction, requests
 from jaxcache.bounds.baseline import Baseline, Measure
-from jaxcache.bounds.caches import Rule
+from jaxcache.bounds.caches import OutsideRule
 from jaxcache.engine.batch import Job
+from jaxcache.engine.results import Author
 from jaxcache.engine.simulate import MAX_EXPERIMENTS
 from jaxcache.engine.tiles import Grid
 from jaxcache.engine.validation import check_run, check_traces, checkpoint_periods
@@ -22,7 +23,7 @@ from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log
 from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.solvers.solver import Solver
 from jaxcache.spec import parser
 from jaxcache.spec.parameters import alike, parameters_of
@@ -59,7 +60,7 @@ NETWORK_LOG_POLICIES = (
     ("Independent(LFU())",),
 )
 
-Labelled = dict[str, tuple[str, Policy]]  # Each policy with its label, by its name.
+Labelled = dict[str, tuple[str, Strategy]]  # Each policy with its label, by its name.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,8 +80,8 @@ class Sweep:
 
     config: Config
     scenarios: list[Scenario]
-    policies: list[Policy]
-    rules: dict[str, Rule]
+    policies: list[Strategy]
+    rules: dict[str, OutsideRule]
     measure: Measure
     log: Log | None
     most_checkpoints: int
@@ -233,7 +234,7 @@ def _named(given: Any, solver: Solver | None) -> Labelled:
     return found
 
 
-def _expanded(given: Any) -> Iterator[tuple[str, Policy, bool]]:
+def _expanded(given: Any) -> Iterator[tuple[str, Strategy, bool]]:
     """Each policy with its label, if any, and whether its spec describes others too."""
     items: list[tuple[Any, Any]] = []
     for each in as_list(given):
@@ -241,9 +242,9 @@ def _expanded(given: Any) -> Iterator[tuple[str, Policy, bool]]:
     for label, item in items:
         if isinstance(item, str) and not label:
             label, item = parser.split_label(item)
-        policies = parser.expand(item, Policy) if isinstance(item, str) else [item]
+        policies = parser.expand(item, Strategy) if isinstance(item, str) else [item]
         for policy in policies:
-            if not isinstance(policy, Policy):
+            if not isinstance(policy, Strategy):
                 raise InputError(f"policy is {policy!r:.60}. Give one such as MCUCBSC(Every(10)).")
             yield checks.text("label", label or ""), policy, len(policies) > 1
 
@@ -278,9 +279,10 @@ def _checkpoints(given: Any, horizons: list[int]) -> int | list[int]:
     return sorted({*periods, horizons[0]})
 
 
-def _policy_entry(name: str, label: str, policy: Policy) -> PolicyEntry:
+def _policy_entry(name: str, label: str, policy: Strategy) -> PolicyEntry:
     values = {key: float(value) for key, value, _ in parameters_of(policy) if value is not None}
-    return PolicyEntry(name, label, "demand" not in policy.told, values, repr(policy.solver))
+    author = Author.of(policy)
+    return PolicyEntry(name, label, author.learner, values, author.solver)
 
 
 def _scenario_entry(scenario: Scenario, horizon: int, measure: Measure) -> ScenarioEntry:

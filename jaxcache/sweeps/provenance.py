@@ -16,7 +16,7 @@ from jaxcache.bounds.baseline import Baseline
 from jaxcache.engine.results import Result
 from jaxcache.engine.rollout import rollout
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.spec.parameters import as_leaves
 from jaxcache.store import formats
 from jaxcache.store.digests import digest
@@ -27,7 +27,7 @@ class Cells(NamedTuple):
     """What a chunk runs: each of the policies in each of the scenarios."""
 
     scenarios: Sequence[Scenario]
-    policies: Sequence[Policy]
+    policies: Sequence[Strategy]
     baseline: Baseline
     horizon: int
 
@@ -35,7 +35,7 @@ class Cells(NamedTuple):
 class _Input(NamedTuple):
     """A scenario, a policy or a baseline."""
 
-    part: Scenario | Policy | Baseline
+    part: Scenario | Strategy | Baseline
     form: Hashable  # Inputs that differ only in their numbers have one form, and so one program.
     values: str
 
@@ -62,7 +62,7 @@ class Digester:
                 parts.append(program)
         return digest(self._compiler, *parts)
 
-    def _input(self, part: Scenario | Policy | Baseline) -> _Input:
+    def _input(self, part: Scenario | Strategy | Baseline) -> _Input:
         if id(part) not in self._inputs:
             leaves, structure = jax.tree.flatten(as_leaves(part))
             form = structure, *map(_form, leaves)
@@ -90,6 +90,6 @@ def _form(leaf: object) -> Hashable:
     return leaf if isinstance(leaf, Hashable) else id(leaf)
 
 
-def _one_run(scenario: Scenario, policy: Policy, baseline: Baseline, horizon: int) -> Result:
+def _one_run(scenario: Scenario, policy: Strategy, baseline: Baseline, horizon: int) -> Result:
     key = jax.random.key(0)
     return rollout(scenario, policy, key, horizon, checkpoints=1, baseline=baseline)

@@ -37,7 +37,7 @@ _PARTS: dict[str, type[Component]] = {
     "predictions": Component,
 }
 # Settings for which an array is one value, and no axis.
-_PER_FILE_OR_PERIOD = ("values", "load_costs", "features", "context", "predictions")
+_PER_FILE_OR_PERIOD = ("values", "load_costs", "features", "context", "predictions", "next_times")
 _DATA = (*_PER_FILE_OR_PERIOD, "coverage", "capacities", "gains")
 
 

@@ -8,12 +8,12 @@ from jaxcache.engine.validation import CHECKPOINTS, HORIZON
 from jaxcache.logs import Log
 from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario, with_cache
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.solvers.solver import Solver
 from jaxcache.spec.signatures import keywords_of
 
-ByLabel = Mapping[str, Policy | str]
-Policies = Policy | str | ByLabel | Sequence[Policy | str | ByLabel]
+ByLabel = Mapping[str, Strategy | str]
+Policies = Strategy | str | ByLabel | Sequence[Strategy | str | ByLabel]
 EvictionRule = str | Callable[[int], object]  # A name, or a function from a capacity to a cache.
 
 REPLAY_EXPERIMENTS = 20  # Experiments on a log differ only in the policies' own random choices.

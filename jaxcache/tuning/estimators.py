@@ -21,6 +21,7 @@ from jaxcache.engine.results import Result
 from jaxcache.engine.rollout import rollout
 from jaxcache.errors import InputError
 from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.policies.wrappers import Wrapper
 from jaxcache.spec.parameters import as_leaves
 from jaxcache.tuning.metrics import CHECKPOINTS, Metric, metric_of
@@ -94,7 +95,7 @@ def estimator_of(name: str, metric: Any, pairs: int, width: Any, spread: Any) ->
 
 def sample(
     estimator: Estimator,
-    policy: Policy,
+    policy: Strategy,
     workloads: Sequence[Workload],
     keys: Array,
     baseline: Baseline = None,
@@ -114,7 +115,7 @@ def sample(
     return samples
 
 
-def variants(estimator: Estimator, policy: Policy, key: Any = None) -> Variants:
+def variants(estimator: Estimator, policy: Strategy, key: Any = None) -> Variants:
     """The pairs of a central difference.
 
     The estimator "difference" has a pair for each parameter, which moves that one alone. In
@@ -144,7 +145,7 @@ def variants(estimator: Estimator, policy: Policy, key: Any = None) -> Variants:
     return Variants(dict(zip(estimator.free, columns, strict=True)), factors)
 
 
-def _paired(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> Samples:
+def _paired(estimator: Estimator, policy: Strategy, run: Callable, keys: Array) -> Samples:
     """The policy and its variants face the same requests.
 
     Each experiment draws its own directions, so a plain standard error covers both kinds of noise.
@@ -172,7 +173,7 @@ def _paired(estimator: Estimator, policy: Policy, run: Callable, keys: Array) ->
     return jax.tree.map(lambda values: values[: len(keys)], samples)
 
 
-def _score(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> Samples:
+def _score(estimator: Estimator, policy: Strategy, run: Callable, keys: Array) -> Samples:
     """Σ over checkpoints of ∇ log P(the latest choices) × (the outcome since them − its mean)."""
 
     def log_probability(point: Array) -> tuple[Array, Result]:
@@ -194,7 +195,7 @@ def _score(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> 
     return Samples(jax.vmap(estimator.metric.of)(results), list((slopes / stretches).T))
 
 
-def stretch(free: Any, policy: Policy) -> Any:
+def stretch(free: Any, policy: Strategy) -> Any:
     """d position / d value, which turns a slope in position into one in value."""
     if not isinstance(free, Parameter):
         return 1.0
@@ -202,7 +203,7 @@ def stretch(free: Any, policy: Policy) -> Any:
 
 
 @eqx.filter_jit
-def _estimate(estimator: Estimator, policy: Policy, run: Callable, keys: Array) -> Samples:
+def _estimate(estimator: Estimator, policy: Strategy, run: Callable, keys: Array) -> Samples:
     in_range = [each.holds(each.of(policy)) for each in only_parameters(free_of(policy))]
     estimate = _score if estimator.name == "score" else _paired
     samples = estimate(estimator, policy, run, keys)
@@ -210,12 +211,12 @@ def _estimate(estimator: Estimator, policy: Policy, run: Callable, keys: Array) 
     return jax.tree.map(lambda values: jnp.where(valid, values, jnp.nan), samples)
 
 
-def check_score(estimator: Estimator, policy: Policy, experiments: int) -> None:
+def check_score(estimator: Estimator, policy: Strategy, experiments: int) -> None:
     """Refuse what the score function cannot estimate."""
     if estimator.name != "score":
         return
     chooser = type(policy.policy if isinstance(policy, Wrapper) else policy)
-    if chooser.log_probability is Policy.log_probability:
+    if getattr(chooser, "log_probability", Policy.log_probability) is Policy.log_probability:
         raise InputError(
             f"The score function needs random choices, and {chooser.__name__} defines no "
             "log_probability. Use the estimator 'difference'."
@@ -233,7 +234,7 @@ def check_score(estimator: Estimator, policy: Policy, experiments: int) -> None:
         raise InputError(f"experiments is {experiments}. The score function needs at least 2.")
 
 
-def _check_finite(estimator: Estimator, policy: Policy, samples: Samples) -> None:
+def _check_finite(estimator: Estimator, policy: Strategy, samples: Samples) -> None:
     causes = "a score or the metric was NaN, or its solver overfilled the cache"
     fix = f"{causes}. Look for 0/0 or log(0) in `score`"
     if not jnp.isfinite(samples.values).all():

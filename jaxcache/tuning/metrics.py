@@ -13,7 +13,7 @@ from jaxcache import checks
 from jaxcache.backend.arrays import Numbers
 from jaxcache.engine.results import Result
 from jaxcache.errors import InputError
-from jaxcache.model.prices import net_reward
+from jaxcache.model.prices import net_reward_of
 from jaxcache.report.blocks import block_samples, busy_checkpoints
 
 CHECKPOINTS = 50  # The number that a result has when a user's function sees it.
@@ -81,7 +81,10 @@ _NAMED = [
         lambda r: r.efficiency,
         # Regret falls as much as net reward rises, and has less noise.
         so_far=lambda r: -r.regret / r.traffic[-1],
-        totals=lambda r: (net_reward(r.reward, r.cost, r.cost_weight), r.traffic),
+        totals=lambda r: (
+            net_reward_of(r.reward, r.cost, r.cost_on_miss, r.cost_weight),
+            r.traffic,
+        ),
     ),
     Metric(
         "hit_ratio",

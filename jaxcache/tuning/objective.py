@@ -16,7 +16,7 @@ from jaxcache import checks
 from jaxcache.engine.results import Result
 from jaxcache.engine.validation import check_key
 from jaxcache.errors import InputError, unknown
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.solvers.solver import Solver
 from jaxcache.spec.parameters import as_leaves
 from jaxcache.tuning import estimators
@@ -35,12 +35,12 @@ class Gradient(NamedTuple):
 
     value: Array
     value_error: Array
-    gradient: Policy
-    standard_error: Policy
+    gradient: Strategy
+    standard_error: Strategy
 
 
 def objective(
-    policy: Policy,
+    policy: Strategy,
     scenario: Scenarios,
     key: Array,
     horizon: int | None = None,
@@ -103,7 +103,7 @@ def objective(
 
 
 def gradient(
-    policy: Policy, scenario: Scenarios, key: Array, horizon: int | None = None, **options: Any
+    policy: Strategy, scenario: Scenarios, key: Array, horizon: int | None = None, **options: Any
 ) -> Gradient:
     """What `jax.value_and_grad(objective)` gives for the same arguments, with standard errors.
 
@@ -146,7 +146,7 @@ class _Runs(NamedTuple):
 
 
 def _runs(
-    policy: Policy,
+    policy: Strategy,
     scenario: Scenarios,
     key: Array,
     horizon: int | None,
@@ -161,7 +161,7 @@ def _runs(
 
 
 @eqx.filter_custom_jvp
-def _samples(policy: Policy, estimator: Estimator, runs: _Runs) -> Samples:
+def _samples(policy: Strategy, estimator: Estimator, runs: _Runs) -> Samples:
     """Samples whose slopes are with respect to values, and not positions."""
     values, slopes = estimators.sample(estimator, policy, *runs)
     stretches = [estimators.stretch(each, policy) for each in estimator.free]
@@ -174,7 +174,7 @@ def _samples_jvp(primals: tuple, tangents: tuple) -> None:
 
 
 @eqx.filter_custom_jvp
-def _mean(policy: Policy, estimator: Estimator, runs: _Runs, *, free: tuple[Free, ...]) -> Array:
+def _mean(policy: Strategy, estimator: Estimator, runs: _Runs, *, free: tuple[Free, ...]) -> Array:
     return _samples(policy, estimator._replace(name="difference"), runs).values.mean()
 
 

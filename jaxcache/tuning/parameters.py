@@ -22,9 +22,9 @@ from jaxcache import checks
 from jaxcache.errors import InputError, unknown
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.neural import Neural, with_features
-from jaxcache.policies.policy import Policy
 from jaxcache.policies.schedules import Every
 from jaxcache.policies.starts import Prior
+from jaxcache.policies.strategy import Strategy
 from jaxcache.spec.parameters import Range, parameters_of
 
 MARGIN = 1e-5  # A closed end of a range is moved out by this much, to have a finite position.
@@ -139,7 +139,7 @@ Free = Parameter | Weights
 Names = str | Iterable[str]
 
 
-def unconstrain(policy: Policy, freeze: Names = ()) -> dict[str, Array]:
+def unconstrain(policy: Strategy, freeze: Names = ()) -> dict[str, Array]:
     """A policy's parameters and weights, as numbers that an optimiser may move anywhere.
 
     A parameter x in a range from a to b becomes log(x − a) − log(b − x), without the term of an
@@ -171,7 +171,7 @@ def unconstrain(policy: Policy, freeze: Names = ()) -> dict[str, Array]:
     return {each.name: each.position(each.of(policy)) for each in free}
 
 
-def constrain(policy: Policy, free: Mapping[str, ArrayLike]) -> Policy:
+def constrain(policy: Strategy, free: Mapping[str, ArrayLike]) -> Strategy:
     """The inverse of `unconstrain`.
 
     Args:
@@ -192,7 +192,7 @@ def constrain(policy: Policy, free: Mapping[str, ArrayLike]) -> Policy:
     return with_values(policy, {by_name[name]: by_name[name].value(free[name]) for name in free})
 
 
-def with_values(policy: Policy, values: Mapping[Any, Any]) -> Policy:
+def with_values(policy: Strategy, values: Mapping[Any, Any]) -> Strategy:
     """`policy` with a new value for each `Parameter` or `Weights` in `values`."""
     return eqx.tree_at(lambda old: [each.of(old) for each in values], policy, [*values.values()])
 
@@ -205,9 +205,11 @@ def has_weights(free: Iterable[Free]) -> bool:
     return any(isinstance(each, Weights) for each in free)
 
 
-def free_of(policy: Policy, freeze: Names = (), estimator: str = "difference") -> tuple[Free, ...]:
+def free_of(
+    policy: Strategy, freeze: Names = (), estimator: str = "difference"
+) -> tuple[Free, ...]:
     """What `estimator` can move, unless it is frozen: parameters that are set, and then weights."""
-    if not isinstance(policy, Policy):
+    if not isinstance(policy, Strategy):
         raise InputError(f"policy is {policy!r:.60}. Give a policy object, such as jc.MCUCBSC().")
     free: list[Free] = []
     for name, value, bounds in parameters_of(policy):
@@ -224,7 +226,9 @@ def free_of(policy: Policy, freeze: Names = (), estimator: str = "difference") -
     return tuple(each for each in free if each.name not in frozen)
 
 
-def tunable(policy: Policy, freeze: Names = (), estimator: str = "difference") -> tuple[Free, ...]:
+def tunable(
+    policy: Strategy, freeze: Names = (), estimator: str = "difference"
+) -> tuple[Free, ...]:
     """As `free_of`, but there must be something."""
     if free := free_of(policy, freeze, estimator):
         return free
@@ -238,8 +242,8 @@ def tunable(policy: Policy, freeze: Names = (), estimator: str = "difference") -
 
 
 def prepared(
-    start: Policy, scenarios: Sequence[Scenario], freeze: Names, include: Names, estimator: str
-) -> tuple[Policy, tuple[Free, ...]]:
+    start: Strategy, scenarios: Sequence[Scenario], freeze: Names, include: Names, estimator: str
+) -> tuple[Strategy, tuple[Free, ...]]:
     """`start` with a value for all that is to be tuned in `scenarios`, and what that is."""
     values = {name: value for name, value, _ in parameters_of(start)}
     everything = include in ("all", ("all",), ["all"])
@@ -268,20 +272,20 @@ def prepared(
     return start, free
 
 
-def can_be_tuned(policy: Policy) -> bool:
+def can_be_tuned(policy: Strategy) -> bool:
     """Whether `tune` finds anything to move, if all is included."""
     names = {name.rpartition(".")[2] for name, _, _ in parameters_of(policy)}
     return bool(free_of(policy) or names & IMPLIED.keys())
 
 
-def left_out(start: Policy, free: Sequence[Free], freeze: Names) -> list[str]:
+def left_out(start: Strategy, free: Sequence[Free], freeze: Names) -> list[str]:
     """The declared parameters that are neither tuned nor frozen."""
     named = {each.name for each in free} | _frozen(start, freeze)
     movable = [name for name, _, bounds in parameters_of(start) if bounds.low < bounds.high]
     return [name for name in movable if name not in named]
 
 
-def _frozen(policy: Policy, freeze: Names) -> set[str]:
+def _frozen(policy: Strategy, freeze: Names) -> set[str]:
     declared = [name for name, _, _ in parameters_of(policy)]
     return _picked(freeze, [*declared, *_undeclared_arrays(policy)], "freeze")
 
@@ -301,7 +305,7 @@ def _picked(names: Names, among: Iterable[str], purpose: str) -> set[str]:
     return picked
 
 
-def _undeclared_arrays(policy: Policy) -> dict[str, Array]:
+def _undeclared_arrays(policy: Strategy) -> dict[str, Array]:
     declared = {name for name, _, _ in parameters_of(policy)}
     others = {name: leaf for name, leaf in _named_leaves(policy).items() if name not in declared}
     return {name: leaf for name, leaf in others.items() if eqx.is_inexact_array(leaf) and leaf.size}

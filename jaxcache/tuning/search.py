@@ -12,7 +12,7 @@ from jax import Array
 from jaxcache.backend import platform
 from jaxcache.engine.effort import runs_for_a_card
 from jaxcache.errors import InputError
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.tuning.estimators import WIDTH, Estimator, sample, variants
 from jaxcache.tuning.parameters import Parameter, has_weights, only_parameters, with_values
 from jaxcache.tuning.trials import Trials
@@ -61,7 +61,7 @@ class Search:
 
     def __init__(
         self,
-        starts: Sequence[Policy],
+        starts: Sequence[Strategy],
         estimator: Estimator,
         trials: Trials,
         optimizer: Any,
@@ -121,7 +121,7 @@ class Search:
         if not has_weights(self.free):
             self._recent.append(moved)
 
-    def answer(self) -> tuple[Policy, Policy]:
+    def answer(self) -> tuple[Strategy, Strategy]:
         """The start that led in the last quarter of the steps, and where it is now.
 
         Without weights, its place is the mean over that quarter, to damp the noise of the steps.
@@ -134,7 +134,7 @@ class Search:
         short = {each: each.short_value(position[each.name]) for each in self.parameters}
         return self.starts[start], with_values(self._policy(start, position), short)
 
-    def _race(self, policies: list[Policy], rounds: list[range]) -> np.ndarray:
+    def _race(self, policies: list[Strategy], rounds: list[range]) -> np.ndarray:
         """[policies] their values. Those that noise cannot tell from the leader run again."""
         table = self.trials.values(policies, rounds[0])
         values = table.mean(1)
@@ -154,7 +154,7 @@ class Search:
             values[racing] = level + means - means[np.argmax(self.sign * means)]
         return values
 
-    def _differences(self, policies: list[Policy]) -> tuple[Any, Any]:
+    def _differences(self, policies: list[Strategy]) -> tuple[Any, Any]:
         """Values and slopes by central differences, from as many rounds as noise calls for.
 
         The policies themselves are not run: their variants stand for them.
@@ -176,7 +176,7 @@ class Search:
         slopes = [moved.slopes(own.mean(1)) for moved, own in zip(around, rises, strict=True)]
         return table.mean((1, 2, 3)), slopes
 
-    def _samples(self, policies: list[Policy]) -> tuple[Any, Any]:
+    def _samples(self, policies: list[Strategy]) -> tuple[Any, Any]:
         """Values and slopes by the score function or by evolution, from one round."""
         workloads = self.trials.workloads
         if has_weights(self.free):  # The scenarios take turns, in a shuffled order.
@@ -197,7 +197,7 @@ class Search:
         means = jax.tree.map(lambda values: np.asarray(values, float).mean(0), samples)
         return [mean.values for mean in means], [mean.slopes for mean in means]
 
-    def _policy(self, start: int, position: Position) -> Policy:
+    def _policy(self, start: int, position: Position) -> Strategy:
         values = {each: each.value(position[each.name]) for each in self.free}
         numbers = {each: float(values[each]) for each in self.parameters}
         return with_values(self.starts[start], values | numbers)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcache.engine.rollout import rollout
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.store import formats, storage
 from jaxcache.store.digests import digest
 from jaxcache.store.jaxprs import program_digest, values_digest
@@ -88,7 +88,7 @@ def _digest(search: Search) -> str | None:
     """The digest of the search's programs and inputs, or None if any calls back into Python."""
     trials, estimator = search.trials, search.estimator
 
-    def metric(scenario: Scenario, policy: Policy, horizon: int) -> Array:
+    def metric(scenario: Scenario, policy: Strategy, horizon: int) -> Array:
         result = rollout(scenario, policy, jax.random.key(0), horizon, checkpoints=CHECKPOINTS)
         return estimator.metric.of(result)
 

@@ -16,7 +16,7 @@ from jaxcache.engine.tiles import Grid
 from jaxcache.engine.validation import check_run, checkpoint_periods
 from jaxcache.errors import InputError
 from jaxcache.model.scenario import Scenario
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.report.blocks import BLOCKS
 from jaxcache.tuning.metrics import CHECKPOINTS, SHARES, Metric
 
@@ -49,7 +49,7 @@ class Workload(NamedTuple):
 
 
 def workloads_of(
-    starts: Sequence[Policy],
+    starts: Sequence[Strategy],
     scenarios: Any,
     horizon: Any,
     baseline: Any = None,
@@ -125,7 +125,7 @@ class Trials:
         self.rounds += 1
         return range(first, first + self.experiments)
 
-    def values(self, policies: Sequence[Policy], experiments: range) -> np.ndarray:
+    def values(self, policies: Sequence[Strategy], experiments: range) -> np.ndarray:
         """[policies, experiments] the metric, averaged over the scenarios."""
         results = self._results(policies, experiments, self.workloads)
         values = self.metric.of_each(results).mean(0)
@@ -135,7 +135,7 @@ class Trials:
         return values
 
     def samples(
-        self, policies: Sequence[Policy], experiments: range, workloads: Sequence[Workload]
+        self, policies: Sequence[Strategy], experiments: range, workloads: Sequence[Workload]
     ) -> np.ndarray:
         """[policies, samples] as `values`, for an interval. A log's samples are blocks of time."""
         blocks = min(
@@ -157,7 +157,7 @@ class Trials:
 
     def _results(
         self,
-        policies: Sequence[Policy],
+        policies: Sequence[Strategy],
         experiments: range,
         workloads: Sequence[Workload],
         checkpoints: int = 1,

@@ -14,7 +14,7 @@ from jaxcache import checks
 from jaxcache.engine.results import Result
 from jaxcache.engine.validation import check_traces
 from jaxcache.errors import InputError
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.store import formats
 from jaxcache.tuning.estimators import EXPERIMENTS, PAIRS, SPREAD, WIDTH, check_score, estimator_of
 from jaxcache.tuning.metrics import shown
@@ -40,7 +40,7 @@ NEGLIGIBLE = 1e-3  # A change of this share of the metric counts as none.
 
 
 def tune(
-    policy: Policy | Sequence[Policy],
+    policy: Strategy | Sequence[Strategy],
     scenario: Scenarios,
     horizon: int | Sequence[int | None] | None = None,
     *,
@@ -278,11 +278,11 @@ def _with_curve(
     return dataclasses.replace(tuned, curves=curves, warnings=tuned.warnings + notes[:1])
 
 
-def _together(starts: Sequence[Policy], parameters: Sequence[Parameter]) -> int:
+def _together(starts: Sequence[Strategy], parameters: Sequence[Parameter]) -> int:
     """The policies in a batch. They share one only while they share a schedule."""
     if any("schedule" in each.name.split(".") for each in parameters):
         return 1
-    alike = len({(type(start), repr(start.schedule)) for start in starts}) == 1
+    alike = len({(type(start), repr(getattr(start, "schedule", None))) for start in starts}) == 1
     return 2 * len(starts) if alike else 2
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.intervals import mean_and_ci95
-from jaxcache.policies.policy import Policy
+from jaxcache.policies.strategy import Strategy
 from jaxcache.store import formats, policies, storage
 from jaxcache.store.policies import TUNED
 from jaxcache.tuning.metrics import SHARES, shown
@@ -57,8 +57,8 @@ class Tuned:
         history: where each start was at each step.
     """
 
-    policy: Policy
-    start: Policy
+    policy: Strategy
+    start: Strategy
     metric: str
     before: Estimate | None = None
     after: Estimate | None = None
@@ -169,4 +169,4 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_plain, value))
-    return policies.to_json(value) if isinstance(value, Policy) else value
+    return policies.to_json(value) if isinstance(value, Strategy) else value
