@@ -41,7 +41,7 @@ class Bounds:
 
     Args:
         scenario: the paper's model: one cache, fixed sizes and popularity, and hits alone.
-        policy: `CUCBSC` or `CUCB` with the default start, and a solver that is (α, β) for every
+        policy: `CUCBSC` or `CUCB` with `start="single"`, and a solver that is (α, β) for every
             score vector.
         guarantee: (α, β), if the solver is your own.
         **given: those of `r_opt`, `delta_l`, `m_u` and `m_l` that `constants` cannot compute.
@@ -178,7 +178,7 @@ def _check_policy(policy: Any) -> None:
     if policy.start is not None and not single:
         raise InputError(
             f"The bounds need the start 'single' (n_1 = F + 1), not {policy.start!r:.60}. "
-            "Leave it out."
+            "Give the policy start='single'."
         )
     if policy.discount is not None:
         raise InputError(

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +13,6 @@ from jaxcache.policies.facts import Facts
 from jaxcache.policies.paper import UpperBoundPolicy
 from jaxcache.policies.policy import Policy, need_full_feedback
 from jaxcache.policies.schedules import Every, Schedule
-from jaxcache.solvers.solver import SkipMisfits, Solver
 
 
 class Thompson(CountingPolicy):
@@ -54,7 +52,6 @@ class KLUCB(UpperBoundPolicy):
     """
 
     schedule: Schedule = Every(10)
-    solver: Solver = eqx.field(default=SkipMisfits(), kw_only=True)
 
     def upper_bound(self, facts: Facts, estimate: Array, periods: Array, t: Array) -> Array:
         exposure = facts.max_users * periods

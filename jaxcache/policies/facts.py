@@ -66,7 +66,7 @@ class Facts(eqx.Module):
     own_load_costs: Float[Array, " files"] | None = None
     foresight: Foresight = Foresight()
     packing: Packing | None = None
-    default_start: str = eqx.field(static=True, default="single")
+    default_start: str = eqx.field(static=True, default="single")  # What `start=None` means.
     free_to_load: Bool[Array, " files"] | None = None  # Those that a warm-up may load.
 
     @property

@@ -73,7 +73,7 @@ class Independent(AtEachCache):
     Example:
         >>> import jaxcache as jc
         >>> jc.Independent(jc.MCUCBSC()).solver
-        Greedy()
+        SkipMisfits()
     """
 
     def init(self, facts: Facts, key: PRNGKeyArray) -> Any:

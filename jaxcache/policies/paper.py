@@ -1,4 +1,4 @@
-"""The policies of Blasco and Gündüz."""
+"""The policies of Blasco and Gündüz. The paper runs them with `Greedy()` and the start "single"."""
 
 import abc
 from typing import Any, ClassVar
@@ -16,7 +16,6 @@ from jaxcache.policies.policy import Policy
 from jaxcache.policies.schedules import Every, Schedule
 from jaxcache.policies.starts import NamedStart, Prior, as_start
 from jaxcache.solvers.rounding import best_fractions
-from jaxcache.solvers.solver import Greedy, Solver
 from jaxcache.spec.parameters import parameter
 
 
@@ -28,7 +27,6 @@ class Informed(Policy):
     """
 
     schedule: ClassVar[Schedule] = Every(NEVER)
-    solver: Solver = eqx.field(default=Greedy(), kw_only=True)
     told: ClassVar[tuple[str, ...]] = ("demand",)
 
     def init(self, facts: Facts, key: Array) -> Any:
@@ -53,13 +51,12 @@ class Informed(Policy):
 class UpperBoundPolicy(CountingPolicy):
     """Scores each file by an upper confidence bound on θ_f, and an unseen file by +∞.
 
-    `start` is "single" (one file a period), "packed" or a `Prior`. The default is "single", and
-    "packed" on a log.
+    `start` is "packed", "single" (one file a period) or a `Prior`. None, which stored policies may
+    hold, is "single" on drawn demand, and "packed" on a log and in a controller.
     """
 
-    solver: Solver = eqx.field(default=Greedy(), kw_only=True)
     start: Prior | NamedStart | str | None = eqx.field(
-        default=None, kw_only=True, converter=as_start
+        default=NamedStart("packed"), kw_only=True, converter=as_start
     )
 
     @abc.abstractmethod
@@ -90,10 +87,10 @@ class CUCBSC(UpperBoundPolicy):
 
     Args:
         schedule: when it decides.
-        start: "single" first caches each file alone for a period, and "packed" scores unseen files
-            +∞. A `Prior` gives estimates. The default is "single", and "packed" on a log.
+        start: "packed", the default, scores unseen files +∞. "single", the paper's, first caches
+            each file alone for a period. A `Prior` gives estimates.
         discount: as in `CountingPolicy`.
-        solver: by default `Greedy()`, as for all the paper's policies.
+        solver: by default `SkipMisfits()`. The paper's is `Greedy()`.
     """
 
     schedule: Schedule = Every(10)
@@ -126,8 +123,8 @@ class MCUCBSC(UpperBoundPolicy):
 
     Example:
         >>> import jaxcache as jc
-        >>> jc.MCUCBSC(jc.Sqrt(2), start="packed")
-        MCUCBSC(Sqrt(2), start='packed')
+        >>> jc.MCUCBSC(jc.Sqrt(2), start="single")
+        MCUCBSC(Sqrt(2), start='single')
     """
 
     schedule: Schedule = Every(10)
@@ -157,7 +154,6 @@ class EpsilonGreedy(CountingPolicy):
 
     epsilon: float = parameter(0.1, low=0, high=1)
     schedule: Schedule = Every(1)
-    solver: Solver = eqx.field(default=Greedy(), kw_only=True)
 
     def _explores(self, key: Array) -> Array:
         return rng.unit_interval(rng.words(key, 1, 0)) < self.epsilon
@@ -180,7 +176,6 @@ class Myopic(Policy):
     """
 
     schedule: Schedule = Every(10)
-    solver: Solver = eqx.field(default=Greedy(), kw_only=True)
 
     def init(self, facts: Facts, key: Array) -> Array:
         return jnp.zeros(facts.files, bool)

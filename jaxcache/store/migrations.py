@@ -32,10 +32,15 @@ FORMAT = 4
 
 Content = dict[str, Any]
 
-# Up to format 3, the paper's policies and their subclasses had these defaults. The start None is
+# Up to format 3, these classes and users' subclasses of them had these defaults. The start None is
 # "single" on drawn demand, and "packed" on a log and in a controller.
-_PAPER_DEFAULTS = {
-    "UpperBoundPolicy": {"solver": "Greedy()", "start": "None"},
+_UPPER_BOUND_DEFAULTS = {"solver": "Greedy()", "start": "None"}
+_POLICY_DEFAULTS = {
+    "UpperBoundPolicy": _UPPER_BOUND_DEFAULTS,
+    "CUCB": _UPPER_BOUND_DEFAULTS,
+    "CUCBSC": _UPPER_BOUND_DEFAULTS,
+    "MCUCBSC": _UPPER_BOUND_DEFAULTS,
+    "KLUCB": {"start": "None"},
     "EpsilonGreedy": {"solver": "Greedy()"},
     "Informed": {"solver": "Greedy()"},
     "Myopic": {"solver": "Greedy()"},
@@ -150,9 +155,7 @@ def _defaults(name: str, version: int) -> dict[str, str]:
     cls = CLASSES[name]
     defaults = {"solver": "Greedy()"} if version < 3 and _had_greedy(cls) else {}
     ours = [base for base in cls.__mro__ if base not in users_classes(cls)]
-    if ours[0].__module__ == "jaxcache.policies.paper":
-        for base in ours:
-            defaults |= _PAPER_DEFAULTS.get(base.__name__, {})
+    defaults |= _POLICY_DEFAULTS.get(ours[0].__name__, {})
     declared = {field for own in users_classes(cls) for field in vars(own)}
     accepted = inspect.signature(cls).parameters.keys() - declared
     return {field: default for field, default in defaults.items() if field in accepted}
@@ -161,7 +164,7 @@ def _defaults(name: str, version: int) -> dict[str, str]:
 def _had_greedy(cls: type) -> bool:
     """Whether this is a user's class that takes its solver from `Policy`, as `Greedy()` once."""
     bases = [base for base in cls.__mro__ if base.__module__.startswith("jaxcache.policies")]
-    names = {base.__name__ for base in bases} - {"CountingPolicy", "JointPolicy"}
+    names = {base.__name__ for base in bases} - {"Strategy", "CountingPolicy", "JointPolicy"}
     return bool(users_classes(cls)) and names == {"Policy"}
 
 

@@ -51,6 +51,10 @@ def overall(checks: Iterable[Check]) -> str:
 
 
 def claims(results: Mapping[str, xr.Dataset]) -> Claims:
+    """The checks of each claim. Policies are found by their labels, which every release shares."""
+    results = {
+        name: sweep.assign_coords(policy=sweep.label.values) for name, sweep in results.items()
+    }
     percent = {name: 100 * sweep.efficiency for name, sweep in results.items()}
     return (
         _over_time(results["time"])

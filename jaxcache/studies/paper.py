@@ -61,7 +61,8 @@ def settings(name: str, quick: bool = False) -> dict[str, Any]:
     """One sweep, without its layout, experiments and seed. `sweeps/` has the same as files."""
     if name == "time":
         return {"policy": list(PAPER_POLICIES), "baseline": "Greedy()", "checkpoints": 100}
-    policies = [INFORMED, MCUCBSC, GREEDY, MYOPIC]
+    labelled = {INFORMED, MCUCBSC, GREEDY, MYOPIC}
+    policies = [policy for policy in PAPER_POLICIES if policy.keys() <= labelled]
     share = {"capacity": "4%"} if name == "files" else {}
     return {"policy": policies, "baseline": "Greedy()", name: AXES[name][quick], **share}
 
@@ -138,7 +139,7 @@ def _panel(ax: Axes, sweep: xr.Dataset, name: str, total: str | None) -> None:
         lines(sweep, name, ax=ax)
         ax.axhline(0, color="0.5", lw=0.8, zorder=0)
         return
-    learners = sweep.drop_sel(policy=INFORMED)
+    learners = sweep.isel(policy=sweep.label.values != INFORMED)
     if learners.efficiency.count():
         over_time(learners, total, ax=ax)
     if total != "sampling_regret":  # CUCB would flatten all the others.
@@ -155,7 +156,7 @@ def bounds_figure(experiments: int, horizon: int, seed: int) -> Figure:
     panels = dict(zip(quantities, figure.subplots(2, 2, sharex=True).flat, strict=True))
     legend = []
     for schedule, theorem, name, colour in _THEOREMS:
-        policy = CUCBSC(schedule, solver=Exact())
+        policy = CUCBSC(schedule, solver=Exact(), start="single")
         result = simulate(scenario, policy, horizon, experiments, seed, **options)
         bounds = Bounds(scenario, policy)
         for quantity, ax in panels.items():
@@ -198,7 +199,8 @@ def write_verdicts(results: ByLayout, folder: Path) -> str:
     verdicts = markdown_grid(["#", "Claim", *map(str.title, checked)], rows)
     parts = [
         "# The paper's claims",
-        f"Runs: {'; '.join(runs)}. Regret is against the greedy solver on the true θ, and "
+        f"Runs: {'; '.join(runs)}. The policies have the paper's solver, `Greedy()`, and its "
+        'start, "single". Regret is against the greedy solver on the true θ, and '
         "efficiency is in percent. A check holds or fails when its whole 95% interval lies on one "
         "side, and is otherwise unclear. A claim is as good as its worst check. "
         f'"Near" and "about" mean within {NEAR:.0%} of the value that is named.',

@@ -36,17 +36,21 @@ from jaxcache.sweeps.settings import OPTIONS, REPLAY_EXPERIMENTS, SCENARIO, Swee
 MAX_VALUES = 250_000_000  # Settings × experiments × checkpoints.
 MAX_LABEL = 200  # A longer spec is cut short as a label.
 
-PAPER_POLICIES = (
-    "Informed()",
-    "CUCB()",
-    "CUCBSC([Every(10), Sqrt(2)])",
-    "MCUCBSC([Every(10), Sqrt(2)])",
-    "EpsilonGreedy(0.1, Every([1, 10]))",
-    "Myopic(Every(10))",
+# The paper's nine settings, with its solver and its start. Their labels leave those two out.
+PAPER_POLICIES: tuple[Any, ...] = (
+    {"Informed()": "Informed(solver=Greedy())"},
+    {"CUCB()": "CUCB(solver=Greedy(), start='single')"},
+    {"CUCBSC(Every(10))": "CUCBSC(Every(10), solver=Greedy(), start='single')"},
+    {"CUCBSC(Sqrt(2))": "CUCBSC(Sqrt(2), solver=Greedy(), start='single')"},
+    {"MCUCBSC(Every(10))": "MCUCBSC(Every(10), solver=Greedy(), start='single')"},
+    {"MCUCBSC(Sqrt(2))": "MCUCBSC(Sqrt(2), solver=Greedy(), start='single')"},
+    {"EpsilonGreedy(0.1, Every(1))": "EpsilonGreedy(0.1, Every(1), solver=Greedy())"},
+    {"EpsilonGreedy(0.1, Every(10))": "EpsilonGreedy(0.1, Every(10), solver=Greedy())"},
+    {"Myopic(Every(10))": "Myopic(Every(10), solver=Greedy())"},
 )
 NETWORK_POLICIES = (
-    "Coordinated(Informed(solver=SkipMisfits()))",
-    "Independent(Informed(solver=SkipMisfits()))",
+    "Coordinated(Informed())",
+    "Independent(Informed())",
     "Coordinated(CostAwareUCB())",
     "Independent(CostAwareUCB())",
 )

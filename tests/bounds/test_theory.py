@@ -39,7 +39,7 @@ class Own(jc.Exact):
 
 
 def bounds(schedule, solver=EXACT, scenario=THREE, **options):
-    return theory.Bounds(scenario, jc.CUCBSC(schedule, solver=solver), **options)
+    return theory.Bounds(scenario, jc.CUCBSC(schedule, solver=solver, start="single"), **options)
 
 
 def enumerated(sizes, weights, capacity, alpha):
@@ -216,7 +216,7 @@ def test_theorem_2_by_hand():
     k_1, ell_log = math.pi**2 / 12, 4374 * math.log(1000)
     expected = (k_1 + ell_log + 4) * 30 + 13.5 * (k_1 + ell_log + 4374 * math.log(7 / 4) + 3) + 27
     assert bounds(jc.Every(4)).theorem_2(1000) == pytest.approx(expected, rel=1e-12)
-    assert theory.Bounds(THREE, jc.CUCB(solver=EXACT)).theorem_2(9) == bounds(
+    assert theory.Bounds(THREE, jc.CUCB(solver=EXACT, start="single")).theorem_2(9) == bounds(
         jc.Every(1)
     ).theorem_2(9)
 
@@ -255,12 +255,15 @@ def test_a_users_solver_brings_its_guarantee():
         (lambda: bounds(jc.Every(4), Own(), guarantee=(1, 2)), "beta is 2"),
         (lambda: bounds(jc.Every(4), guarantee=(0.5, 1)), "is known"),
         (lambda: theory.Bounds(THREE, jc.MCUCBSC(solver=EXACT)), "CUCBSC and CUCB only"),
-        (lambda: theory.Bounds(THREE, jc.CUCB(solver=EXACT, start="packed")), "start 'single'"),
+        (lambda: theory.Bounds(THREE, jc.CUCB(solver=EXACT)), "start 'single'"),
         (
             lambda: theory.Bounds(THREE, jc.CUCB(solver=EXACT, start=jc.Prior([0.1] * 3))),
             "start 'single'",
         ),
-        (lambda: theory.Bounds(THREE, jc.CUCB(solver=EXACT, discount=0.9)), "discount"),
+        (
+            lambda: theory.Bounds(THREE, jc.CUCB(solver=EXACT, start="single", discount=0.9)),
+            "discount",
+        ),
         (lambda: theory.constants(jc.Scenario([1, 2], [2, 1], 2, values=1)), "Leave values"),
         (lambda: theory.constants(jc.Scenario([1, 2], [2, 1], 2, load_costs=1)), "load_costs out"),
         (lambda: theory.constants(jc.Scenario([1, 2], [2, 1], 2, fractional=True)), "whole files"),

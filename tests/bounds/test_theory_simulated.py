@@ -42,9 +42,9 @@ def ending_with(*last):
 @pytest.mark.parametrize(
     ("policy", "theorem"),
     [
-        (jc.CUCBSC(jc.Every(10), solver=jc.Exact()), "theorem_2"),
-        (jc.CUCBSC(jc.Sqrt(2.5), solver=jc.Exact()), "theorem_1"),
-        (jc.CUCBSC(jc.Sqrt(2.5), solver=jc.Approximate(0.7, 0.8)), "theorem_1"),
+        (jc.CUCBSC(jc.Every(10), solver=jc.Exact(), start="single"), "theorem_2"),
+        (jc.CUCBSC(jc.Sqrt(2.5), solver=jc.Exact(), start="single"), "theorem_1"),
+        (jc.CUCBSC(jc.Sqrt(2.5), solver=jc.Approximate(0.7, 0.8), start="single"), "theorem_1"),
     ],
     ids=repr,
 )
@@ -66,7 +66,7 @@ def test_simulated_means_stay_under_each_bound(policy, theorem):
 
 @pytest.mark.slow
 def test_regret_under_every_grows_like_log_t():
-    policy, t = jc.CUCBSC(jc.Every(10), solver=jc.Exact()), [1000, 10_000, 100_000]
+    policy, t = jc.CUCBSC(jc.Every(10), solver=jc.Exact(), start="single"), [1000, 10_000, 100_000]
     earlier, later = np.diff(
         simulate(four_files(), policy, ending_with(*t)).regret.mean(axis=0)[-3:]
     )
@@ -91,7 +91,7 @@ def test_regret_under_every_grows_like_log_t():
 
 def test_switching_periods_under_sqrt_grow_like_root_t():
     policy = jc.CUCBSC(
-        jc.Sqrt(2.5), solver=jc.Approximate(1, 0)
+        jc.Sqrt(2.5), solver=jc.Approximate(1, 0), start="single"
     )  # A random file at each switching period.
     t = ending_with(2000, 8000, 32_000)[4:]
     loads = simulate(four_files(), policy, ending_with(*t[-3:])).cost[:, 4:].mean(axis=0) - 4
@@ -102,7 +102,10 @@ def test_switching_periods_under_sqrt_grow_like_root_t():
 
 
 def test_theorem_2_as_printed_fails_where_the_start_is_dear():
-    scenario, policy = four_files(cost_weight=1e4), jc.CUCBSC(jc.Every(1000), solver=jc.Exact())
+    scenario, policy = (
+        four_files(cost_weight=1e4),
+        jc.CUCBSC(jc.Every(1000), solver=jc.Exact(), start="single"),
+    )
     printed = 33_217  # The statement in the paper's body, at t = 5.
     regret = simulate(scenario, policy, ending_with()).regret[:, 4]
     # A run loads a fifth file unless the start happened to end on its choice.

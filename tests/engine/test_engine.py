@@ -13,7 +13,7 @@ import jaxcache as jc
 from jaxcache.backend import sums
 from jaxcache.solvers.units import to_units
 
-UCB = jc.CUCBSC(jc.Every(10))
+UCB = jc.CUCBSC(jc.Every(10), solver=jc.Greedy(), start="single")
 
 
 class ByPosition(jc.CountingPolicy):

@@ -24,6 +24,7 @@ ROUNDING = 0.01
 def test_efficiencies():
     experiments = 32
     results = jc.sweep(layout=["cyclic", "shuffled"], experiments=experiments, progress=False)
+    results = results.assign_coords(policy=results.label.values)
     assert set(results.policy.values) == set(EXPECTED)
     for policy, rows in EXPECTED.items():
         for runs, (expected, error) in zip(

@@ -11,19 +11,21 @@ import jaxcache as jc
 pytestmark = pytest.mark.usefixtures("x64")
 
 PRIOR = np.linspace(0.01, 0.2, FILES)
+GREEDY = {"solver": jc.Greedy()}  # The reference has the paper's solver.
+PAPER = GREEDY | {"start": "single"}
 CASES = [
-    (jc.Informed(), reference.informed, every(10**9), {}),
-    (jc.CUCB(), reference.cucbsc, every(1), {"start": FILES}),
-    (jc.CUCBSC(jc.Every(7), start="packed"), reference.cucbsc, every(7), {}),
-    (jc.MCUCBSC(jc.Sqrt(0.7)), reference.mcucbsc, sqrt(0.7), {"start": FILES}),
+    (jc.Informed(**GREEDY), reference.informed, every(10**9), {}),
+    (jc.CUCB(**PAPER), reference.cucbsc, every(1), {"start": FILES}),
+    (jc.CUCBSC(jc.Every(7), **GREEDY), reference.cucbsc, every(7), {}),
+    (jc.MCUCBSC(jc.Sqrt(0.7), **PAPER), reference.mcucbsc, sqrt(0.7), {"start": FILES}),
     (
-        jc.MCUCBSC(jc.Every(3), start=jc.Prior(PRIOR, 4)),
+        jc.MCUCBSC(jc.Every(3), start=jc.Prior(PRIOR, 4), **GREEDY),
         reference.mcucbsc,
         every(3),
         {"prior": (PRIOR, 4)},
     ),
-    (jc.EpsilonGreedy(0, jc.Every(2)), reference.exploit, every(2), {}),
-    (jc.Myopic(jc.Every(1)), reference.myopic, every(1), {}),
+    (jc.EpsilonGreedy(0, jc.Every(2), **GREEDY), reference.exploit, every(2), {}),
+    (jc.Myopic(jc.Every(1), **GREEDY), reference.myopic, every(1), {}),
 ]
 SCENARIOS = [
     {},
@@ -69,7 +71,7 @@ def test_full_feedback():
     assert (
         compare(
             small(feedback="full"),
-            jc.EpsilonGreedy(0, jc.Every(2)),
+            jc.EpsilonGreedy(0, jc.Every(2), **GREEDY),
             reference.exploit,
             every(2),
             {},
@@ -81,10 +83,10 @@ def test_full_feedback():
 @pytest.mark.parametrize(
     ("policy", "score", "gap", "options"),
     [
-        (jc.MCUCBSC(jc.Sqrt(0.7)), reference.cucbsc, sqrt(0.7), {"start": FILES}),
-        (jc.EpsilonGreedy(0.1, jc.Every(2)), reference.exploit, every(2), {}),
-        (jc.Myopic(jc.Every(1)), reference.exploit, every(1), {}),
-        (jc.EpsilonGreedy(0.1, jc.Every(1)), reference.myopic, every(1), {}),
+        (jc.MCUCBSC(jc.Sqrt(0.7), **PAPER), reference.cucbsc, sqrt(0.7), {"start": FILES}),
+        (jc.EpsilonGreedy(0.1, jc.Every(2), **GREEDY), reference.exploit, every(2), {}),
+        (jc.Myopic(jc.Every(1), **GREEDY), reference.exploit, every(1), {}),
+        (jc.EpsilonGreedy(0.1, jc.Every(1), **GREEDY), reference.myopic, every(1), {}),
     ],
     ids=range(4),
 )

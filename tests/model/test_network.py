@@ -350,7 +350,7 @@ def test_every_policy_can_be_wrapped(policy):
 @pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [jc.Independent, jc.Coordinated])
 def test_starts_are_passed_on(wrapper):
-    single = record(network(), wrapper(jc.MCUCBSC(jc.Every(5)))).cached[:, :FILES]
+    single = record(network(), wrapper(jc.MCUCBSC(jc.Every(5), start="single"))).cached[:, :FILES]
     np.testing.assert_array_equal(single.sum(1), [np.less_equal.outer(SIZES, CAPACITIES).T] * 4)
     prior = jc.Prior(np.eye(FILES)[4], 1e6)
     assert record(network(), wrapper(jc.CUCBSC(start=prior))).cached[:, 0, 0, 4].all()

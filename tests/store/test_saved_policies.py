@@ -67,9 +67,7 @@ def test_a_policy_that_its_spec_builds_is_saved_as_its_spec(tmp_path):
 def test_stored_files_open(monkeypatch):
     monkeypatch.chdir(ROOT / "tests" / "fixtures")
     old, new = expand("load_policy(['format1', 'weights2/policy.json'])")
-    assert (
-        repr(old) == json.loads((ROOT / "tests/fixtures/format1/tuned.json").read_text())["policy"]
-    )
+    assert old == jc.EpsilonGreedy(0.0031, jc.Every(5), solver=jc.Greedy())
     assert eqx.tree_equal(new, trained())
 
 
