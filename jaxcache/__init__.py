@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from jaxcache.policies.starts import Prior
     from jaxcache.report.summary import summarize
     from jaxcache.report.tables import to_latex, to_markdown
+    from jaxcache.rules.adaptive import AdaptiveEviction
     from jaxcache.rules.rule import Request, Rule, RuleFacts
     from jaxcache.rules.standard import FIFO, LRU, Belady
     from jaxcache.solvers.approximate import Approximate
@@ -82,6 +83,7 @@ __all__ = [
     "LFU",
     "LRU",
     "MCUCBSC",
+    "AdaptiveEviction",
     "AdaptiveUCB",
     "Approximate",
     "Arrivals",

@@ -28,6 +28,7 @@ from jaxcache.policies.policy import Policy
 from jaxcache.policies.rounded import Rounded
 from jaxcache.policies.schedules import Every, Schedule, Sqrt
 from jaxcache.policies.starts import Prior
+from jaxcache.rules.adaptive import AdaptiveEviction
 from jaxcache.rules.rule import Request, Rule, RuleFacts
 from jaxcache.rules.standard import FIFO, LRU, Belady
 from jaxcache.solvers.approximate import Approximate

@@ -26,7 +26,7 @@ from jaxcache.model import system
 from jaxcache.model.demand import Phase
 from jaxcache.model.ordered import Ordered
 from jaxcache.model.predictions import NoisyOracle
-from jaxcache.model.prices import covered_by_miss
+from jaxcache.model.prices import covered_by_miss, net_reward_of
 from jaxcache.model.scenario import Scenario
 from jaxcache.model.system import Clock
 from jaxcache.model.world import World
@@ -78,7 +78,7 @@ def check_traces(scenario: Scenario, rule: Rule, world: World) -> None:
     """Trace the serving of a block, which calls each method of the rule."""
     setting = _setting(scenario, rule, world)
     zeros = jnp.zeros(1, jnp.int32)
-    block = _block(world, zeros[0], zeros, zeros, _given_next(scenario, rule, zeros))
+    block = _block(scenario, world, zeros[0], zeros, zeros, _given_next(scenario, rule, zeros))
     serve(setting, empty_cache(setting, block), block)
 
 
@@ -96,7 +96,7 @@ def _run(
     def block_at(segment: Segment, offsets: Array, valid: Array) -> Block:
         numbers = segment.since.drawn + offsets
         files = demand.cells_at(world, segment.phase, numbers)
-        return _block(world, count(valid), numbers, files, next_times)
+        return _block(scenario, world, count(valid), numbers, files, next_times)
 
     def run_segment(segment: Segment, carry: tuple) -> tuple[References, Cache, Totals]:
         compared, cache, totals = carry
@@ -188,13 +188,31 @@ def _setting(scenario: Scenario, rule: Rule, world: World) -> Setting:
 
 
 def _block(
-    world: World, number: Scalar, numbers: Array, files: Array, next_times: Array | None
+    scenario: Scenario,
+    world: World,
+    number: Scalar,
+    numbers: Array,
+    files: Array,
+    next_times: Array | None,
 ) -> Block:
     columns = world.units.astype(jnp.int32), world.sizes, world.values, world.load_costs
     units, sizes, values, load_costs = (column[files] for column in columns)
     features = None if world.features is None else world.features[files]
     next_time = None if next_times is None else jnp.take(next_times, numbers, mode="clip")
-    return Block(number, numbers + 1, files, units, sizes, values, load_costs, features, next_time)
+    covered = covered_by_miss(load_costs, values, scenario.cost_weight, scenario.prices.in_bytes)
+    admission_costs = -net_reward_of(0, load_costs, covered, scenario.cost_weight)
+    return Block(
+        number,
+        numbers + 1,
+        files,
+        units,
+        sizes,
+        values,
+        load_costs,
+        admission_costs,
+        features,
+        next_time,
+    )
 
 
 def _given_next(scenario: Scenario, rule: Rule, future: Array | None) -> Array | None:

@@ -32,6 +32,7 @@ class Block(NamedTuple):
     sizes: Float[Array, " n"]
     values: Float[Array, " n"]
     load_costs: Float[Array, " n"]
+    admission_costs: Float[Array, " n"]
     features: Float[Array, "n d"] | None
     next: Int[Array, " n"] | None
 
@@ -173,12 +174,20 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
 
 
 def _request(setting: Setting, block: Block, place: Scalar, hit: Scalar) -> Request:
-    columns = block.times, block.sizes, block.values, block.load_costs, block.features, block.next
-    time, size, value, load_cost, features, next_time = jax.tree.map(
-        lambda column: get(column, place), columns
+    prices = (get(each, place) for each in (block.values, block.load_costs, block.admission_costs))
+    value, load_cost, admission_cost = prices
+    time = get(block.times, place)
+    return Request(
+        time=time,
+        size=get(block.sizes, place),
+        hit=hit,
+        value=value,
+        load_cost=load_cost,
+        admission_cost=admission_cost,
+        key=rng.quick_key(setting.key, Stream.SCORE, time),
+        given_features=None if block.features is None else get(block.features, place),
+        given_next=None if block.next is None else get(block.next, place),
     )
-    key = rng.quick_key(setting.key, Stream.SCORE, time)
-    return Request(time, size, hit, value, load_cost, key, features, next_time)
 
 
 def _priority(rule: Rule, facts: RuleFacts, note: PyTree, time: Scalar) -> Scalar:

@@ -20,6 +20,8 @@ class Request(eqx.Module):
         size: the size of its file.
         hit: whether the cache holds the file.
         value, load_cost: what a hit earns and what a load costs. By default, both are the size.
+        admission_cost: what admitting the file takes off the net reward. The miss has fetched the
+            file already, so this is max(w · load_cost − value, 0).
         key: a fresh random key.
     """
 
@@ -28,6 +30,7 @@ class Request(eqx.Module):
     hit: Scalar
     value: Scalar
     load_cost: Scalar
+    admission_cost: Scalar
     key: PRNGKeyArray
     # The engine fills these in, if the scenario has them.
     given_features: Float[Array, " d"] | None
