@@ -17,6 +17,7 @@ nav:
       - Choose a policy: policies.md
       - Use a no-regret policy: no-regret.md
       - Write a policy: own-policy.md
+      - Write an eviction rule: rules.md
       - Tune and train: tuning.md
       - Draw figures and tables: figures.md
       - Read a log: logs.md

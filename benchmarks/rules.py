@@ -104,7 +104,7 @@ def savings(logs: tuple[Path, ...] = ()) -> None:
     timing.print_table(["Efficiency, %", "`AdaptiveEviction`", "S3-FIFO", "The best rival"], rows)
     print(f"It is ahead of S3-FIFO in {sum(ahead)} cases of {len(ahead)}.")
     print(
-        f"Its lead over the best rival: {np.mean(leads):+.2f} on average, {min(leads):+.2f} at worst."
+        f"Its mean lead over the best rival is {np.mean(leads):+.2f}, its least {min(leads):+.2f}."
     )
 
 

@@ -1,14 +1,15 @@
-"""Five eviction rules from the literature, each in a few lines, beside those that jaxcache ships.
+"""Paging with predictions, and six eviction rules from the literature, each in a few lines.
 
-Another script or a command can use them: jaxcache replay LOG --import examples/eviction_rules.py
---policy 'GDSF()' 'Hyperbolic()'.
+The commands can use these rules too:
+
+    jaxcache replay LOG --import examples/eviction_rules.py --policy 'GDSF()' 'Hyperbolic()'
 """
-
-import os
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
+import tyro
 
 import jaxcache as jc
 
@@ -125,12 +126,30 @@ class Scorer(jc.Rule):
         return self.second @ jnp.tanh(self.first @ inputs)
 
 
+def main(small: bool = False, out: str = "eviction_rules.png") -> None:
+    """Draw the hit ratio against the size of the cache, and against the oracle's accuracy."""
+    horizon, experiments = (100, 2) if small else (4_000, 8)
+    common = {"feedback": "full", "values": 1, "cost_weight": 0, "skew": 0.8, "files": 1000}
+    common |= {"horizon": horizon, "experiments": experiments}
+    classic = {"LRU": jc.LRU(), "GDSF": GDSF(), "Hyperbolic": Hyperbolic()}
+    by_size = jc.sweep(policy=classic, capacity=[300, 1000, 3000, 10_000], **common)
+
+    advised = {"BlindOracle": BlindOracle(), "PredictiveMarker": PredictiveMarker()}
+    advised |= {"Marker": Marker(), "Belady": jc.Belady()}
+    scenarios = {
+        accuracy: jc.Scenario.zipf(
+            1000, 50, skew=0.8, sizes=1, feedback="full", predictions=jc.NoisyOracle(accuracy)
+        )
+        for accuracy in (0, 0.5, 0.8, 0.9, 0.97, 1)
+    }
+    paging = jc.sweep(policy=advised, scenario=scenarios, horizon=horizon, experiments=experiments)
+    print(jc.to_markdown(paging, "object_hit_ratio"))
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
+    jc.plots.lines(by_size, "capacity", "object_hit_ratio", ax=left)
+    jc.plots.lines(paging, "scenario", "object_hit_ratio", ax=right).set_xlabel("Oracle's accuracy")
+    figure.savefig(out)
+
+
 if __name__ == "__main__":
-    small = "JAXCACHE_SMALL" in os.environ
-    results = jc.sweep(
-        policy=[jc.LRU(), jc.LRU(0.1), jc.FIFO(), GDSF(), Hyperbolic(), Marker(), jc.Belady()],
-        feedback="full",
-        horizon=200 if small else 10_000,
-        experiments=2 if small else 8,
-    )
-    print(jc.to_markdown(results))
+    tyro.cli(main)

@@ -49,7 +49,8 @@ def test_the_unit_of_size_changes_nothing_and_values_count():
     plain, scaled = (run({"id": ZIPF, "size": sizes * unit}, 2000 * unit) for unit in (1, 2**20))
     np.testing.assert_array_equal(plain.hits, scaled.hits)
     for_hits = run({"id": ZIPF, "size": sizes}, 2000, values=1, cost_weight=0)
-    assert for_hits.hits[0, -1] > 1.1 * plain.hits[0, -1]
+    best_fixed = run({"id": ZIPF, "size": sizes}, 2000, jc.BestFixed(), values=1, cost_weight=0)
+    assert for_hits.hits[0, -1] > 0.95 * best_fixed.hits[0, -1] > plain.hits[0, -1]
 
 
 @pytest.mark.slow
