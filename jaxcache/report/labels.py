@@ -1,12 +1,15 @@
 """The words that tables and plots use for policies, axes and measures."""
 
-from collections.abc import Iterable
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import xarray as xr
 
 from jaxcache.report import escape, measures
 from jaxcache.report.dataset import REPORT
+from jaxcache.spec.parameters import CLASSES
 
 _NAMES = {
     "skew": "Skew ρ",
@@ -21,6 +24,8 @@ _NAMES = {
     "policy.schedule.gamma": "γ",
     "policy.schedule.periods": "Δ",
 }
+# A keyword whose value holds no number, such as solver=Greedy() or start='single'.
+_SETTING = re.compile(r"(?<=[( ])\w+=(?:\w+\(\)|'[\w -]*'|True|False)(?=[,)])")
 CATALOGUES = {
     "known": "The catalogue is known: a policy may load an object before anyone has asked for it.",
     "seen": "The catalogue is seen: a policy may load an object only after the period of its "
@@ -48,6 +53,37 @@ def solvers(specs: Iterable[str]) -> list[str]:
     names = [escape.one_line(spec).removesuffix("()") for spec in specs]
     names = ["" if each.startswith("<") else each for each in names]
     return names if len(set(names) - {""}) > 1 else []
+
+
+def shared_settings(specs: Collection[str]) -> set[str]:
+    """The settings, such as "start='single'", that all policies with such a choice have made.
+
+    A setting that only one of several policies can have is that policy's own, and is not shared.
+    """
+    written = {spec: set(_SETTING.findall(spec)) for spec in specs}
+    uses = Counter(setting for settings in written.values() for setting in settings)
+    return {
+        setting
+        for setting, count in uses.items()
+        if count >= min(2, len(specs))
+        and all(setting in written[spec] or not _may_take(spec, setting) for spec in specs)
+    }
+
+
+def without(label: str, settings: Iterable[str]) -> str:
+    """A label without these settings of its spec."""
+    for setting in map(re.escape, settings):
+        label = re.sub(rf", {setting}(?=[,)])|(?<=\(){setting}(, |(?=\)))", "", label)
+    return label
+
+
+def _may_take(spec: str, setting: str) -> bool:
+    """Whether a class in a spec has the setting's keyword. One that is not loaded may have it."""
+    keyword = setting.partition("=")[0]
+    return any(
+        called not in CLASSES or keyword in CLASSES[called].__dataclass_fields__
+        for called in re.findall(r"(\w+)\(", spec)
+    )
 
 
 def name(key: str) -> str:

@@ -12,7 +12,7 @@ from jaxcache.errors import InputError
 from jaxcache.logs.log import Log
 from jaxcache.model.network import Network
 from jaxcache.model.zipf import fit_skew
-from jaxcache.report import style
+from jaxcache.report import legends, style
 
 _BLUE, _ORANGE = "#0072B2", "#D55E00"
 _MOST_LABELS = 24
@@ -117,7 +117,7 @@ def _draw_links(ax: Axes, network: Network) -> None:
         ticks = [f"{region}\n{100 * share:.3g}%" for region, share in enumerate(network.shares)]
         ax.set_xticks(range(network.regions), ticks)
         ax.set_xlabel("Region, and its share of the users")
-    style.legend(ax)
+    legends.draw(ax)
 
 
 def _draw_map(ax: Axes, network: Network) -> None:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.image import AxesImage
 
 from jaxcache.bounds import eviction
@@ -30,7 +31,12 @@ _MEANING = (
     "best set of each moment. On given requests, such as a log's, it holds the best fixed set, "
     "which a policy can beat. The write ratio is the size loaded over the size requested."
 )
-_SHADES = (0, 0.3, 1, 3, 10, 30, 1000)  # Points behind the best.
+_SHADES = (0, 1, 2, 5, 10, 20, 50)  # The gaps, in points, at which the figure's colour changes.
+_BELOW_ZERO = "#CFE5F5"
+_MARKS = (
+    "Bold: the best, by a paired test at the 5% level. A dash: not run.\n"
+    "†: the best, and those that the test cannot tell from it."
+)
 _OURS = "AdaptiveUCB("
 _OF_POLICY = ("label", "learner", "solver")
 
@@ -200,41 +206,63 @@ def draw(by_feedback: ByFeedback, out: Path) -> Path:
     """Draw each policy's gap in each scenario. Returns the path, without a suffix."""
     rows = [each.sizes["policy"] for each in by_feedback.values()]
     columns = max(each.sizes["scenario"] for each in by_feedback.values())
-    size = (4.5 + 0.55 * columns, 0.4 + sum(1.1 + 0.27 * count for count in rows))
+    size = (3 + 0.55 * max(columns, 5), 1.3 + sum(1.1 + 0.27 * count for count in rows))
     figure = style.hidden_figure(size)
     if style.for_paper():  # The page sets the width alone.
-        figure.set_figheight(0.7 * size[1])
+        figure.set_figheight(0.5 + 0.62 * size[1])
     panels = figure.subplots(len(rows), squeeze=False, height_ratios=rows)[:, 0]
     for ax, (feedback, results) in zip(panels, by_feedback.items(), strict=True):
         image = _panel(ax, results)
-        ax.set_title(f"{_TITLES[feedback]}: gap (points)", size="medium")
-    bar = figure.colorbar(image, ax=list(panels), ticks=_SHADES[:-1], format="%g", aspect=40)
-    bar.set_label("Points behind the best, which is bold")
+        ax.set_title(_TITLES[feedback], size="medium")
+    bar = figure.colorbar(image, ax=list(panels), location="bottom", aspect=40, pad=0.02)
+    bar.set_label("Gap in points (lower is better)")
+    figure.supxlabel(_MARKS, size="small")
     style.save(figure, out / "benchmark")
     return out / "benchmark"
 
 
 def _panel(ax: Axes, results: xr.Dataset) -> AxesImage:
-    gaps = 100 * estimates.estimate(results, "gap").mean.transpose("policy", "scenario")
-    behind = (gaps - gaps.min("policy")).values
-    shades = BoundaryNorm(_SHADES, 256)
-    image = ax.imshow(behind, cmap="OrRd", norm=shades, aspect="auto")
-    for (row, column), gap in np.ndenumerate(gaps.values):
-        decimals = 0 if style.for_paper() and abs(gap) >= 9.95 else 1  # A page's column is narrow.
+    """A cell for each policy and scenario, which prints the gap and is coloured by that number."""
+    gaps = 100 * estimates.estimate(results, "gap").mean.transpose("policy", "scenario").values
+    is_narrow = ax.figure.bbox.width / ax.figure.dpi < 0.45 * gaps.shape[1]
+    size = "x-small" if is_narrow else "small"
+    is_whole = is_narrow & (abs(gaps) >= 9.95)
+    gaps = np.where(is_whole, gaps.round(), gaps.round(1))
+    reds = colormaps["OrRd"](np.linspace(0.08, 0.95, len(_SHADES)))
+    colours = ListedColormap([_BELOW_ZERO, *map(tuple, reds)])
+    shades = BoundaryNorm(_SHADES, colours.N, extend="both")
+    image = ax.imshow(gaps, cmap=colours, norm=shades, aspect="auto")
+    leads = _leaders(results)
+    is_shared = leads.sum(axis=0) > 1
+    for cell, gap in np.ndenumerate(gaps):
+        row, column = cell
+        number = f"{gap:z.{0 if is_whole[cell] else 1}f}".replace("-", "−")
+        mark = "†" if leads[cell] and is_shared[column] else ""
         ax.text(
             column,
             row,
-            f"{gap:z.{decimals}f}".replace("-", "−") if np.isfinite(gap) else "–",
-            color="white" if behind[row, column] >= _SHADES[-3] else "black",
-            weight="bold" if behind[row, column] == 0 else "normal",
-            size="x-small" if style.for_paper() else "small",
+            number + mark if np.isfinite(gap) else "–",
+            color="white" if gap >= _SHADES[-2] else "black",
+            weight="bold" if leads[cell] and not is_shared[column] else "normal",
+            size=size,
             ha="center",
             va="center",
         )
-    names = [name.removesuffix(eviction.SUFFIX) for name in labels.policies(results)]
-    ax.set_yticks(range(len(names)), [style.plain(name, 36) for name in names], size="small")
+    shared = labels.shared_settings(set(results.policy.values))
+    names = [labels.without(name, shared) for name in labels.policies(results)]
+    names = [style.plain(name.removesuffix(eviction.SUFFIX), 36) for name in names]
+    ax.set_yticks(range(len(names)), names, size=size)
     scenarios = [style.plain(name, 24) for name in results.scenario.values]
-    slant = 60 if style.for_paper() else 35
-    ax.set_xticks(range(len(scenarios)), scenarios, size="small", rotation=slant, ha="right")
+    slant = {"rotation": 50 if is_narrow else 30, "rotation_mode": "anchor", "ha": "right"}
+    ax.set_xticks(range(len(scenarios)), scenarios, size=size, **slant)
     ax.grid(False)
     return image
+
+
+def _leaders(results: xr.Dataset) -> np.ndarray:
+    """[policies, scenarios] whether no paired test puts a policy behind the best of several."""
+    everyone = results.assign_coords(learner=("policy", np.ones(results.sizes["policy"], bool)))
+    behind = estimates.estimate(results, "gap", estimates.best(everyone, "gap", lowest=True))
+    has_rivals = behind.mean.notnull() & (behind.mean.count("policy") > 1)
+    leads = has_rivals & ~(behind.mean > behind.half)
+    return leads.transpose("policy", "scenario").values

@@ -54,8 +54,8 @@ def swept(periods, checkpoints=PERIODS):
         horizon=100,
         cost_weight=WEIGHT,
         baseline="Exact()",
-        label=("policy", POLICIES),
-        learner=("policy", [False, True, True, True]),
+        label=("policy", periods.policy.values),
+        learner=("policy", ["Informed" not in spec for spec in periods.policy.values]),
     ).assign_attrs(config=json.dumps({"seed": 0, "title": "Efficiency against overlap"}))
 
 
@@ -81,3 +81,39 @@ def of_a_network():
         results.policy == "LFU(Every(10))"
     )
     return results.where(~left_out).assign_attrs(results.attrs)
+
+
+def of_policies(specs, seed=0, **axes):
+    """A sweep of any policies, of which the later ones are worse, with 20 checkpoints."""
+    periods = each_period(seed, **axes).isel(policy=[0] * len(specs)).assign_coords(policy=specs)
+    rng = np.random.default_rng(seed)
+    skill = xr.DataArray(np.linspace(1, 0.3, len(specs)), dims="policy")
+    for name, values in axes.items():
+        skill = skill * xr.DataArray(np.linspace(0.6, 1, len(values)), dims=name)
+    reward = (periods.reward * skill).transpose(*periods.reward.dims)
+    periods["reward"] = reward * rng.uniform(0.8, 1.2, reward.shape)
+    periods["sampling_regret"] = periods.traffic - periods.reward
+    periods["regret"] = periods.sampling_regret + WEIGHT * periods.cost
+    return swept(periods, np.arange(5, 101, 5))
+
+
+def with_gaps(gaps, specs, scenarios):
+    """A suite's results, in which [scenarios, policies, experiments] have these gaps in points."""
+    results = of_policies(specs, scenario=scenarios).isel(checkpoint=[-1])
+    gaps = xr.DataArray(gaps, dims=results.efficiency.dims)
+    baseline = 0.9 * results.traffic
+    results["reward"] = baseline - gaps / 100 * results.traffic
+    results["cost"] = 0 * results.reward
+    results["sampling_regret"] = baseline - results.reward
+    results["efficiency"] = 0.9 - gaps / 100
+    return results
+
+
+def of_a_suite(specs):
+    """Eleven scenarios. The last policy runs in four, and the first scenario has 3 experiments."""
+    rng = np.random.default_rng(0)
+    means = rng.lognormal(1.8, 1.1, (11, len(specs), 1)).clip(max=80) - 1.5
+    gaps = means + rng.normal(0, 0.8, (11, len(specs), 6))
+    gaps[:7, -1] = gaps[0, :, 3:] = np.nan
+    names = "paper short large reshuffle crossfade daily rise-and-fade shot-noise adversarial"
+    return with_gaps(gaps, specs, [*names.split(), "predictions", "context"])

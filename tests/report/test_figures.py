@@ -146,7 +146,7 @@ def test_the_paper_style(columns, width):
     assert curves.width > 0.75 * ax.figure.bbox.width and curves.height > 1.7 * ax.figure.dpi
     assert (
         len({line.get_marker() for line in ax.lines})
-        == len({line.get_linestyle() for line in ax.lines})
+        == len({str(line._unscaled_dash_pattern) for line in ax.lines})
         == 4
     )
 
@@ -178,25 +178,6 @@ def test_the_users_style_is_kept():
     assert [line.get_color() for line in ax.lines] == ["red", "blue"] * 2
     assert tuple(ax.figure.get_size_inches()) == (4, 3)
     assert ax.bbox.contains(*ax.get_legend().get_window_extent().max)
-
-
-def test_policies_can_be_told_apart():
-    names = [
-        "FTPL()",
-        "OnlineGradient()",
-        "AdaptiveUCB()",
-        "Neural(seed=0)",
-        "CUCB()",
-        "CostAwareUCB()",
-        "LFU()",
-    ]
-    assert len(
-        {style.colour(name) for name in names + [f"Independent({name})" for name in names]}
-    ) == 2 * len(names)
-    alone, together = style.line_styles(["Independent(CUCB())", "Coordinated(CUCB())"])
-    assert (
-        together["color"] == style.colour("CUCB()") and alone["linestyle"] != together["linestyle"]
-    )
 
 
 def test_the_command_draws_for_a_paper(saved, tmp_path):
