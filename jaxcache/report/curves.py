@@ -97,7 +97,7 @@ def heat_map(
     if x == y:
         raise InputError(f"x and y are both {x!r}. Give two different axes.")
     if less is not None and frame.duplicated([x, y]).any():
-        frame = frame[frame.policy != results.policy.values[less.policy.item()]]
+        frame = frame[frame.policy != results.policy.values[int(less.policy)]]
     if frame.duplicated([x, y]).any():
         raise InputError(
             f"More than {x} and {y} varies. Select the rest first, as in results.isel(policy=0)."
@@ -255,7 +255,7 @@ def _title(results: xr.Dataset, name: str, less: Reference | None, final: bool =
     title = labels.final_name(results, name) if final else labels.with_unit(results, name)
     if less is None:
         return _plain(title)
-    reference = labels.policies(results)[less.policy.item()]
+    reference = labels.policies(results)[int(less.policy)]
     reference = labels.without(reference, labels.shared_settings(set(results.policy.values)))
     return _plain(title.replace("(%)", "(points)")) + "\n" + _plain(f"minus {reference}")
 

@@ -58,14 +58,15 @@ def solvers(specs: Iterable[str]) -> list[str]:
 def shared_settings(specs: Collection[str]) -> set[str]:
     """The settings, such as "start='single'", that all policies with such a choice have made.
 
-    A setting that only one of several policies can have is that policy's own, and is not shared.
+    The solver and the start are terms of the whole comparison. Any other setting that only one
+    policy has is part of what that policy is, so it is not shared.
     """
     written = {spec: set(_SETTING.findall(spec)) for spec in specs}
     uses = Counter(setting for settings in written.values() for setting in settings)
     return {
         setting
         for setting, count in uses.items()
-        if count >= min(2, len(specs))
+        if (count > 1 or setting.startswith(("solver=", "start=")))
         and all(setting in written[spec] or not _may_take(spec, setting) for spec in specs)
     }
 

@@ -253,8 +253,8 @@ def _panel(ax: Axes, results: xr.Dataset) -> AxesImage:
     names = [style.plain(name.removesuffix(eviction.SUFFIX), 36) for name in names]
     ax.set_yticks(range(len(names)), names, size=size)
     scenarios = [style.plain(name, 24) for name in results.scenario.values]
-    slant = {"rotation": 50 if is_narrow else 30, "rotation_mode": "anchor", "ha": "right"}
-    ax.set_xticks(range(len(scenarios)), scenarios, size=size, **slant)
+    ax.set_xticks(range(len(scenarios)), scenarios, size=size, ha="right", rotation_mode="anchor")
+    ax.tick_params("x", labelrotation=50 if is_narrow else 30)
     ax.grid(False)
     return image
 

@@ -130,6 +130,7 @@ def test_a_figure_with_another_layout_has_its_legend_inside():
         (["CUCB(solver=Exact())", "LFU(solver=Exact())", "Myopic()"], None),
         (["CUCB(solver=Exact())", "LFU(solver=Exact())", "NotLoaded()"], None),
         (["LFU(discount=0.9)", "CostAwareUCB(discount=0.9)"], None),
+        (["Informed(solver=Greedy())", f"CUCB({PAPERS})"], ["Informed()", "CUCB()"]),
         (["Mine(eager=True)", "LRU()"], None),
     ],
 )
