@@ -1,7 +1,8 @@
 """Send requests one by one through a rule's caches: libCacheSim's, our ARC, or the user's own."""
 
+import ctypes
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,14 @@ _FIRST_QUEUE = {
     "FlashProb": ("ram_size_ratio", 0.05),
 }
 # With room for fewer typical files than this, these rules cache nothing, hang or abort.
-_LEAST_ROOM = {"Cacheus": 2, "LIRS": 2, "SLRU": 4, "ClockPro": 5, "LFUDA": 8, "WTinyLFU": 8}
-_NO_LOOK_UP = ("LRB", "ThreeLCache")  # They admit every file, and cannot say what they hold.
+_LEAST_ROOM = {"Cacheus": 2, "LIRS": 2, "SLRU": 4, "LFUDA": 8, "WTinyLFU": 8}
+_LEAST_ROOM |= {"GLCache": 1000}  # It evicts a hundred files at a time.
+# These rules admit every file, and cannot say what they hold. Asking BeladySize can evict a file.
+_NO_LOOK_UP = ("LRB", "ThreeLCache", "BeladySize")
+# With unequal sizes these rules keep only small files, and serve far fewer bytes than LRU.
+_ONE_SIZE = ("LIRS", "WTinyLFU")
+# These rules draw from libCacheSim's generator.
+_RANDOM = ("Random", "LHD", "LeCaR", "Cacheus", "BeladySize", "LRUProb", "FlashProb", "Hyperbolic")
 _ADMIT_ALL = ("LRU", "LFU", "ARC", *_NO_LOOK_UP)  # So there is no need to ask.
 _HIT, _LOADED = 1, 2  # The bits of a request's outcome.
 _NEVER = 2**63 - 1  # libCacheSim's time of the next request, where there is none.
@@ -34,8 +41,40 @@ class OutsideRule(NamedTuple):
     name: str
     function: Callable[[int], Any] | None = None
 
+    @property
+    def may_be_random(self) -> bool:
+        return self.function is not None or self.name in _RANDOM
 
-def outcomes(rule: OutsideRule, requests: Requests) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def check_named(name: str) -> None:
+    """Refuse a rule of libCacheSim that is broken in every cache, or cannot follow the seed."""
+    if name == "ClockPro":
+        raise InputError(
+            "libCacheSim's ClockPro is broken: it fills half of the cache, and does worse than "
+            "FIFO. Give Clock or Clock2QPlus instead."
+        )
+    if name in _RANDOM and _seeder() is None:
+        raise InputError(
+            f"{name} makes random choices, and this build of libCacheSim cannot be given a seed. "
+            "Leave it out."
+        )
+
+
+def _seeder() -> Callable[[ctypes.c_uint64], object] | None:
+    """The C function that seeds libCacheSim. Its Python package does not wrap it."""
+    path = import_extra("libcachesim", "eviction").libcachesim_python.__file__
+    return getattr(ctypes.CDLL(path), "set_rand_seed", None)
+
+
+def _seed_library(seed: Sequence[int]) -> None:
+    if seeder := _seeder():
+        state = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+        seeder(ctypes.c_uint64(state | 1))  # Its Lehmer generator needs an odd state.
+
+
+def outcomes(
+    rule: OutsideRule, requests: Requests, seed: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each request: the link that it took (or −1), whether it hit, and whether it loaded.
 
     A request goes to the first cache in reach that holds its file, or else to the nearest.
@@ -50,6 +89,8 @@ def outcomes(rule: OutsideRule, requests: Requests) -> tuple[np.ndarray, np.ndar
     foresees = rule.function is not None or rule.name.startswith("Belady")
     future = _next_requests(requests.files) if foresees else None
     caches = [_cache(rule, capacity, sizes[requests.files], future) for capacity in capacities]
+    if any(isinstance(cache, _LibraryCache) for cache in caches):
+        _seed_library(seed)
     size_of = sizes.tolist()
     admits_all = rule.function is None and rule.name in _ADMIT_ALL
     servers = [
@@ -192,6 +233,11 @@ def _cache(
     fitting = requested_sizes[requested_sizes <= capacity]
     if rule.name == "ARC" or not fitting.size:  # With nothing that fits, no cache is ever asked.
         return ARC(capacity)
+    if rule.name in _ONE_SIZE and fitting.min() < fitting.max():
+        raise InputError(
+            f"libCacheSim's {rule.name} is broken where sizes differ: it keeps only small files. "
+            "Leave it out, or give all files one size."
+        )
     typical = float(np.quantile(fitting, 0.5, method="lower"))
     if capacity < typical * _LEAST_ROOM.get(rule.name, 0):
         raise InputError(

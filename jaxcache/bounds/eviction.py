@@ -2,13 +2,13 @@
 
 import importlib.util
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxcache import checks
-from jaxcache.bounds.caches import OutsideRule, outcomes
+from jaxcache.bounds.caches import OutsideRule, check_named, outcomes
 from jaxcache.bounds.requests import Requests
 from jaxcache.errors import InputError, import_extra, unknown
 from jaxcache.logs.log import Log
@@ -18,18 +18,20 @@ SUFFIX = " (sees every request)"  # It follows a rule's name on the policy axis.
 _DEFAULTS = ("LRU", "LFU", "ARC", "S3-FIFO")
 
 
-def rules(wanted: Any, log: Log | None = None) -> dict[str, OutsideRule]:
+def rules(wanted: Any, log: Log | None = None, has_lru: bool = False) -> dict[str, OutsideRule]:
     """The rules that `eviction=` asks for, by their names on the policy axis.
 
     Args:
         wanted: True for the four defaults; a name or a function; a list of those; or a dict of
             them by label. None gives the defaults on a `log`, if libcachesim is installed.
         log: if it records no order of requests, the rules are left out with a warning.
+        has_lru: whether the sweep has our own LRU, so that the defaults need no second one.
     """
     if wanted is None:
         wanted = log is not None and importlib.util.find_spec("libcachesim") is not None
     if isinstance(wanted, bool):
-        wanted = _DEFAULTS if wanted else ()
+        defaults = [name for name in _DEFAULTS if name != "LRU" or not has_lru]
+        wanted = defaults if wanted else ()
     if isinstance(wanted, Mapping):
         items = list(wanted.items())
     else:
@@ -67,13 +69,16 @@ def _rule(item: Any) -> OutsideRule:
     names = [name for name in names if name in library.__all__ and name != "PluginCache"]
     for name in names:
         if name.lower() == item.lower().replace("-", ""):
+            check_named(name)
             return OutsideRule("S3-FIFO" if name == "S3FIFO" else name)
     raise unknown("eviction rule", item, names)
 
 
-def run_rule(rule: OutsideRule, requests: Requests, cost_weight: float) -> dict[str, np.ndarray]:
+def run_rule(
+    rule: OutsideRule, requests: Requests, cost_weight: float, seed: Sequence[int] = (0,)
+) -> dict[str, np.ndarray]:
     """A rule's efficiency, and its running totals at the checkpoints. It has no regret."""
-    link, hit, loaded = outcomes(rule, requests)
+    link, hit, loaded = outcomes(rule, requests, seed)
     files = requests.files
     gain = np.concatenate([*requests.gains, [0.0]])[link]
     covered = covered_by_miss(requests.load_costs, requests.values, cost_weight, requests.in_bytes)

@@ -21,9 +21,9 @@ class Benchmark:
     """Compare policies on a named suite of scenarios. The same command resumes."""
 
     suite: str | None = None
-    """Only standard-2, the newest. A script that names it will never run another suite."""
+    """Only standard-3, the newest. A script that names it will never run another suite."""
     policy: Annotated[tuple[str, ...], several("POLICY", "none")] = ()
-    """Policies to add, written as in Python. Each runs wherever it can."""
+    """Policies or rules to add, written as in Python. Each runs wherever it can."""
     only: tyro.conf.FlagCreatePairsOff[bool] = False
     """Leave the suite's own policies out."""
     scenario: Annotated[tuple[str, ...], several("NAME", "all")] = ()
@@ -33,7 +33,7 @@ class Benchmark:
     period: str | None = None
     """For the logs: a duration (1min) or a number of requests. One that suits each, unless set."""
     experiments: int | None = None
-    """The suite's number unless set."""
+    """Unless set, the suite's number for each scenario, and 3 on a log."""
     solver: str | None = None
     """One for all policies, or `own` for each one's own. The folder's, or else SkipMisfits()."""
     out: Path | None = None

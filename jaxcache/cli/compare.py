@@ -6,13 +6,14 @@ from typing import Annotated, Literal
 
 import tyro
 
-from jaxcache.cli.flags import ModelFlags, import_all
+from jaxcache.cli.flags import ModelFlags, import_all, several, unless_set
 from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.cli.sweep import EvictionFlags, RunFlags
 from jaxcache.report.summary import as_text, summarize
 from jaxcache.spec.opaque import fingerprint
 from jaxcache.studies.compare import COMPARISON, compare, split_settings, with_defaults
 from jaxcache.sweeps import cluster
+from jaxcache.sweeps.settings import REPLAY_EXPERIMENTS
 
 
 @dataclasses.dataclass
@@ -20,14 +21,24 @@ class WholeLogFlags(ModelFlags):
     """The cache. Several values find one setting for them all."""
 
     horizon: tyro.conf.Suppress[tuple[int, ...]] = ()
+    warm_up: tyro.conf.Suppress[tuple[str, ...]] = ()
+
+
+@dataclasses.dataclass
+class CompareRunFlags(RunFlags):
+    """What to run, and where."""
+
+    policy: Annotated[tuple[str, ...], several("POLICY", "those of replay")] = ()
+    """Where each tuning starts, as in Python. 'NAME=...' gives a label."""
+    solver: Annotated[str | None, unless_set("SkipMisfits()")] = None
+    """One solver for every policy, or `own` to leave each its own."""
+    experiments: Annotated[int | None, unless_set(REPLAY_EXPERIMENTS)] = None
+    """Runs of each tuned policy."""
 
 
 @dataclasses.dataclass
 class Compare:
-    """Tune each policy on the first part of a log, and compare them on the rest.
-
-    All get the solver SkipMisfits(), unless --solver names another, or is own.
-    """
+    """Tune each policy on the first part of a log, and compare them on the rest."""
 
     logs: tyro.conf.Positional[tuple[Path, ...]]
     """One log, or several parts of one."""
@@ -39,7 +50,7 @@ class Compare:
     """A duration (1min, 1h) or a number of requests: one that suits the log, unless set."""
     steps: int | None = None
     """The number of gradient steps for each policy: 16, or 100 with weights, unless set."""
-    running: RunFlags = dataclasses.field(default_factory=RunFlags)
+    running: CompareRunFlags = dataclasses.field(default_factory=CompareRunFlags)
     cache: WholeLogFlags = dataclasses.field(default_factory=WholeLogFlags)
     rules: EvictionFlags = dataclasses.field(default_factory=EvictionFlags)
     reader: Annotated[ReaderFlags, tyro.conf.arg(name="")] = dataclasses.field(

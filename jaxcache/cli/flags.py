@@ -20,6 +20,11 @@ def several(metavar: str, default: object) -> Any:
     return tyro.conf.arg(metavar=f"{metavar} ...", help_behavior_hint=f"(default: {default})")
 
 
+def unless_set(default: object) -> Any:
+    """Help for a flag whose default is the library's."""
+    return tyro.conf.arg(help_behavior_hint=f"(default: {default})")
+
+
 def axis(metavar: str, name: str) -> Any:
     """Help for the flag of a scenario's keyword."""
     default = SCENARIO[name]
@@ -63,6 +68,9 @@ class ModelFlags(CacheFlags):
     """none, 'NoisyOracle(0.75)', or a log's column."""
     horizon: Annotated[tuple[int, ...], several("N", f"{SCENARIO['horizon']}, or a whole log")] = ()
     """The number of periods."""
+    warm_up: Annotated[tuple[str, ...], several("PERIODS", 0)] = ()
+    """The first periods, which are run but not scored. On a log it may also be a share of the
+    requests (0.5) or a duration (1h)."""
 
 
 @dataclasses.dataclass

@@ -10,7 +10,7 @@ import tyro
 from jaxcache.cli.flags import ModelFlags, axis, several
 from jaxcache.cli.inspect import ReaderFlags
 from jaxcache.cli.sweep import EvictionFlags, RunFlags
-from jaxcache.logs.periods import default_period
+from jaxcache.logs.pace import default_period
 from jaxcache.sweeps.config import as_list
 from jaxcache.sweeps.scenarios import columns_to_keep
 
@@ -23,8 +23,6 @@ class LogFlags(ModelFlags):
     """A duration (1min, 1h) or a number of requests."""
     catalogue: Annotated[tuple[str, ...], axis("seen|known", "catalogue")] = ()
     """seen lets a policy load an object only after its first request, and known from the start."""
-    warm_up: Annotated[tuple[float, ...], axis("PERIODS|SHARE", "warm_up")] = ()
-    """The first periods, which are run but not scored: a number, or a share of the requests."""
     features: str | None = None
     """The log's columns that describe each object, with commas between them."""
     context: str | None = None
@@ -35,7 +33,12 @@ class LogFlags(ModelFlags):
 
 @dataclasses.dataclass
 class Replay:
-    """Run policies on a request log, beside eviction rules and the best fixed set in hindsight."""
+    """Run policies and eviction rules on a request log, and say which did best.
+
+    Unless --policy names others, it runs the policies AdaptiveUCB and LFU, and the rules
+    AdaptiveEviction and LRU. With --feedback hits it runs AdaptiveUCB and CostAwareUCB. The best
+    fixed set in hindsight is always there.
+    """
 
     logs: tyro.conf.Positional[tuple[Path, ...]]
     """One log, or several parts of one."""
@@ -49,7 +52,14 @@ class Replay:
     def run(self) -> None:
         settings = self.scenario.given() | self.rules.given()
         log = self.reader.read(self.logs, keep=columns_to_keep(settings))
-        periods = ", ".join(map(str, as_list(settings.get("period") or default_period(log))))
+        settings["period"] = settings.get("period") or default_period(log)
+        periods = ", ".join(map(_in_words, as_list(settings["period"])))
         found = f"{log.requests:,} requests for {log.objects:,} objects"
         print(f"{found}, in periods of {periods}.", file=sys.stderr)
         self.running.execute(None, settings | {"log": log})
+
+
+def _in_words(period: int | str) -> str:
+    if not str(period).isdigit():
+        return str(period)
+    return "1 request" if str(period) == "1" else f"{period} requests"

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import tyro
 
-from jaxcache.cli.flags import Imports, ScenarioFlags, Switch, import_all, several
+from jaxcache.cli.flags import Imports, ScenarioFlags, Switch, import_all, several, unless_set
 from jaxcache.errors import InputError
 from jaxcache.report.summary import as_text, summarize
 from jaxcache.sweeps import cluster, folder
@@ -18,12 +18,11 @@ from jaxcache.sweeps.reuse import ChangedError, IfChanged
 from jaxcache.sweeps.run import run
 from jaxcache.sweeps.settings import OPTIONS, REPLAY_EXPERIMENTS
 
-
-def _unless_set(default: object) -> Any:
-    return tyro.conf.arg(help_behavior_hint=f"(default: {default})")
-
-
 _EXPERIMENTS = f"{OPTIONS['experiments']}, or {REPLAY_EXPERIMENTS} on a log"
+_NEXT = """
+Next, try the policies that we recommend, or a log of your own:
+  jaxcache sweep --policy 'AdaptiveUCB()' 'CostAwareUCB()' --skew 0.4 0.8
+  jaxcache replay access.log"""
 
 
 @dataclasses.dataclass
@@ -31,22 +30,23 @@ class RunFlags:
     """What to run, and where."""
 
     policy: Annotated[
-        tuple[str, ...], several("POLICY", "the paper's nine, or others on a log or a network")
+        tuple[str, ...],
+        several("POLICY", "the paper's nine; others on a log or a network"),
     ] = ()
     """As in Python. A list is an axis: 'MCUCBSC(Sqrt([0.5, 1, 2]))'. 'NAME=...' gives a label."""
-    solver: Annotated[str | None, _unless_set("each policy's own")] = None
-    """One solver for every policy, such as 'SkipMisfits()'."""
-    experiments: Annotated[int | None, _unless_set(_EXPERIMENTS)] = None
+    solver: Annotated[str | None, unless_set("each policy's own")] = None
+    """One solver for every policy, such as 'Greedy()'."""
+    experiments: Annotated[int | None, unless_set(_EXPERIMENTS)] = None
     """Runs of each setting."""
-    seed: Annotated[int | None, _unless_set(OPTIONS["seed"])] = None
+    seed: Annotated[int | None, unless_set(OPTIONS["seed"])] = None
     """It fixes every experiment."""
-    checkpoints: Annotated[int | None, _unless_set(OPTIONS["checkpoints"])] = None
+    checkpoints: Annotated[int | None, unless_set(OPTIONS["checkpoints"])] = None
     """The number of points on each curve over time."""
-    baseline: Annotated[str | None, _unless_set("the optimum")] = None
+    baseline: Annotated[str | None, unless_set("the optimum")] = None
     """What regret is against: a solver, such as 'Greedy()', or a share of the optimum."""
     title: str | None = None
     """For the plots."""
-    out: Annotated[Path | None, _unless_set("one under results/, named after the settings")] = None
+    out: Annotated[Path | None, unless_set("one under results/, named after the settings")] = None
     """The folder for results."""
     if_changed: IfChanged = "refuse"
     """What to do with stored runs whose program or inputs have changed. redo runs them again."""
@@ -88,7 +88,7 @@ class RunFlags:
 
 @dataclasses.dataclass
 class EvictionFlags:
-    """Eviction rules, on the same requests. They take far longer than the policies."""
+    """libCacheSim's eviction rules, on the same requests. Our own rules go in --policy."""
 
     eviction: Annotated[
         tuple[str, ...] | None, several("RULE", "on a log, if libcachesim is installed")
@@ -118,3 +118,5 @@ class SweepCommand:
 
     def run(self) -> None:
         self.running.execute(self.file, self.scenario.given() | self.rules.given())
+        if not (self.file or self.running.policy or self.running.dry_run):
+            print(_NEXT)

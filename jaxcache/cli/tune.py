@@ -66,7 +66,7 @@ class Tune:
     """Files whose classes become public."""
     log: Annotated[tuple[Path, ...], several("FILE", "none")] = ()
     """Tune on a replay of this log, or of these parts of one."""
-    period: Annotated[tuple[str, ...], several("PERIOD", "none")] = ()
+    period: Annotated[tuple[str, ...], several("PERIOD", "one that suits the log")] = ()
     """With --log: a duration (1min, 1h) or a number of requests."""
     catalogue: Literal["seen", "known"] | None = None
     """With --log: seen, the default, lets a policy load an object only after its first request."""

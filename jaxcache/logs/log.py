@@ -1,6 +1,7 @@
 """A request log in memory, and the scenarios that replay it."""
 
 import dataclasses
+import datetime
 import inspect
 import numbers
 import re
@@ -13,7 +14,7 @@ from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.logs import inputs
 from jaxcache.logs.fit import Fit
-from jaxcache.logs.periods import PeriodLength, count_periods, default_period, split
+from jaxcache.logs.periods import PeriodLength, count_periods, periods_in, round_period, split
 from jaxcache.model.counted import Order
 from jaxcache.model.network import Network, replayed_by_region
 from jaxcache.model.predictions import NoisyOracle
@@ -185,7 +186,7 @@ class Log:
         feedback: str = "full",
         *,
         catalogue: str = "seen",
-        warm_up: float = 0,
+        warm_up: float | PeriodLength = 0,
         features: Any = None,
         context: Any = None,
         predictions: Any = None,
@@ -208,12 +209,13 @@ class Log:
             catalogue: with "seen" a policy can load an object only after the period of its first
                 request. "known" lets it load any object from the start.
             warm_up: the first periods, in which a policy runs but is not scored. Give their
-                number, or a share of the requests, such as 0.5.
+                number, a share of the requests (0.5) or a duration ("1h").
             features: [objects, d], or a mapping or DataFrame by id. Columns give each object the
                 cells of its first row.
             context: [periods, d]. Columns give each period the cells of its first row.
-            predictions: [periods, objects] or a `NoisyOracle`. A column holds the id that was
-                predicted for each request or, in a count table, the predicted count.
+            predictions: [periods, objects], a DataFrame whose columns are ids, or a `NoisyOracle`.
+                A column of the log holds the id that was predicted for each request or, in a count
+                table, the predicted count.
             values: what a hit earns: one number, [objects], or a mapping by id. A column gives the
                 mean over an object's requests. The default is `mean_sizes`.
             load_costs: what a load costs, in the same forms. The default is `sizes`.
@@ -292,7 +294,7 @@ class Log:
         Returns:
             The fit, whose `scenario` is a stationary model of the log.
         """
-        period = default_period(self) if period is None else period
+        period = round_period(self) if period is None else period
         frequencies = self.frequencies
         ranked = np.argsort(-frequencies, kind="stable")[: np.count_nonzero(frequencies)]
         mean_users = self.requests / count_periods(self, period)
@@ -303,6 +305,10 @@ class Log:
         given = {name: value for name, value in arguments.items() if name != "self"}
         period = given.pop("period")
         self._check_capacity(given.pop("capacity"))
+        if isinstance(given["warm_up"], str | datetime.timedelta | np.timedelta64):
+            given["warm_up"] = periods_in(self, period, given["warm_up"])
+        if hasattr(given["predictions"], "columns"):
+            given["_ids"] = list(self.ids)
         if inputs.columns_named(given["features"]):
             given["features"] = inputs.features(self, given["features"])
         if inputs.columns_named(given["context"]):

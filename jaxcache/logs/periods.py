@@ -35,6 +35,10 @@ class Timeline(Protocol):
     def times(self) -> np.ndarray | None: ...
     @property
     def requests(self) -> int: ...
+    @property
+    def objects(self) -> int: ...
+    @property
+    def ordered(self) -> bool: ...
 
 
 def split(log: Timeline, period: PeriodLength) -> Entries:
@@ -104,7 +108,34 @@ def count_periods(log: Timeline, period: PeriodLength) -> int:
     return total
 
 
-def default_period(log: Timeline) -> str:
+def periods_in(log: Timeline, period: PeriodLength, warm_up: PeriodLength) -> int:
+    """The number of periods that begin within a warm-up that is given as a duration."""
+    try:
+        duration = _length(warm_up)
+    except InputError:
+        duration = 0
+    if isinstance(duration, int):
+        raise InputError(
+            f"Cannot use the warm-up {warm_up!r:.60}. Give a duration (1h), a number of periods "
+            "(100) or a share of the requests (0.5)."
+        )
+    if log.times is None:
+        raise InputError(
+            f"The log has no times, so a warm-up cannot last {warm_up}. Give a number of periods "
+            "or a share of the requests."
+        )
+    length = _length(period)
+    if isinstance(length, int):
+        requests = int(log.counts[log.times < log.times[0] + duration].sum())
+        periods = -(-requests // length)
+    else:
+        periods = -int(-duration // length)
+    if periods >= count_periods(log, period):
+        raise InputError(f"A warm-up of {warm_up} leaves none of the log. Give a shorter one.")
+    return periods
+
+
+def round_period(log: Timeline) -> str:
     """The shortest round duration that the times resolve, with at most 10,000 periods."""
     if log.times is None:
         return f"{max(100, -(-log.requests // 10_000))}req"

@@ -1,7 +1,8 @@
 """Means of measures and of their differences, with 95% intervals.
 
-Experiments on sampled demand are independent, so an interval is taken over them. Experiments on a
-log all have the same requests, so there it also covers the spread between blocks of time.
+An interval is taken over the experiments. On a log they all have the same requests, so a measure
+there is a fact about that log, up to the policy's own random choices. A paired difference on a log
+asks whether a lead would last, so its interval also covers the spread between blocks of time.
 """
 
 import contextlib
@@ -44,7 +45,7 @@ def estimate(
     best_of = 1 if less is None else less.best_of
     mean, half = with_interval(_less(runs, less), best_of=best_of)
     replayed = is_replayed(results)
-    if curve or not replayed.any():
+    if curve or less is None or not replayed.any():
         return Interval(mean, half)
 
     formula = measures.formula(results, name)
@@ -102,7 +103,7 @@ def is_replayed(results: xr.Dataset) -> xr.DataArray:
 
 
 def count_blocks(results: xr.Dataset) -> xr.DataArray:
-    """How many blocks of time each interval rests on: 0 where the demand is sampled."""
+    """How many blocks of time a difference's interval rests on: 0 where the demand is sampled."""
     blocks = _by_block(results, measures.MEASURES["efficiency"])
     return blocks.count("block").where(is_replayed(results), 0)
 

@@ -15,6 +15,14 @@ _FIRST_COLUMNS = (
     "policy files capacity max_users skew cost_weight layout horizon experiments seed "
     "efficiency efficiency_ci95 regret regret_ci95 baseline against difference difference_ci95"
 )
+_EFFICIENCY_NOTE = (
+    "Efficiency is the share of the requested bytes that the cache served, less the cost of what\n"
+    "it loaded. It is negative where a policy's loads cost more than its hits earn."
+)
+_INFORMED_NOTE = (
+    "Informed knows the popularity. It still has regret, since it pays for its loads, and its\n"
+    "solver may pack less than the optimum."
+)
 _RULES_NOTE = (
     "Eviction rules act on every request, and policies between periods. A policy pays w for each\n"
     "byte that it loads. A rule admits what a miss has fetched anyway, and pays max(w − 1, 0)."
@@ -25,7 +33,7 @@ def summarize(results: Results, against: str | None = None) -> pd.DataFrame:
     """The table of `summary.csv`: each measure's mean, and its 95% interval as `NAME_ci95`.
 
     Measures are taken at period `t`, the last checkpoint that is selected. Intervals are over the
-    experiments, and on a log also over ten blocks of its time.
+    experiments. On a log, that of `difference` is also over ten blocks of its time.
 
     Args:
         results: a sweep's Dataset or a selection from it, a `Result`, or a dict of those by label.
@@ -119,6 +127,7 @@ def as_text(summary: pd.DataFrame, most: int = 60) -> str:
     if summary.learner.any():
         columns["vs best learner"] = with_interval("difference")
     rules = summary.policy.str.endswith(eviction.SUFFIX).any()
+    rules |= "solver" in summary and (summary.solver == "").any() and "period" in summary
     if rules or "period" in summary:
         columns["byte hits %"] = numbers("byte_hit_ratio")
         columns["object hits %"] = numbers("object_hit_ratio")
@@ -131,7 +140,12 @@ def as_text(summary: pd.DataFrame, most: int = 60) -> str:
     lines = [pd.DataFrame(columns).head(most).to_string(index=False)]
     if len(summary) > most:
         lines.append(f"... and {len(summary) - most:,} more rows")
-    lines += ["", "Written is the size loaded into the cache, as a share of the size requested."]
+    if "period" in summary:
+        lines += ["", *_who_did_best(summary)]
+    lines += ["", _EFFICIENCY_NOTE]
+    if "period" not in summary and summary.policy.str.startswith("Informed(").any():
+        lines.append(_INFORMED_NOTE)
+    lines.append("Written is the size loaded into the cache, as a share of the size requested.")
     if rules and not summary.label.str.contains("priced by 0.2", regex=False).any():
         lines.append(_RULES_NOTE)
     if rules and "offline_bound" in summary:
@@ -140,6 +154,29 @@ def as_text(summary: pd.DataFrame, most: int = 60) -> str:
     lines.append(labels.intervals(np.asarray(summary.get("blocks", []))))
     lines.append("Differences are paired, and allow for the choice of the best.")
     return "\n".join(lines)
+
+
+def _who_did_best(summary: pd.DataFrame) -> list[str]:
+    """A sentence on the most efficient of the policies and rules that do not know the future."""
+    is_outside = summary.policy.str.endswith(eviction.SUFFIX)
+    is_rival = summary.learner | (is_outside & ~summary.policy.str.startswith("Belady"))
+    rivals = summary[is_rival & summary.efficiency.notna()]
+    if rivals.policy.nunique() < 2:
+        return []
+    rivals = rivals.sort_values("efficiency", ascending=False, kind="stable")
+    names = rivals.label.str.removesuffix(eviction.SUFFIX).map(escape.one_line).str[:70]
+    if len(rivals) == rivals.policy.nunique():
+        first, second = (f"{efficiency:z.2%}" for efficiency in rivals.efficiency.iloc[:2])
+        if first == second:
+            return [f"{names.iloc[0]} and {names.iloc[1]} did best, with an efficiency of {first}."]
+        return [
+            f"{names.iloc[0]} did best, with an efficiency of {first}. "
+            f"{names.iloc[1]} came next, with {second}."
+        ]
+    axes = ["capacity_given" if axis == "capacity" else axis for axis in summary.attrs["axes"]]
+    wins = names[~rivals.duplicated([axis for axis in axes if axis in rivals])].value_counts()
+    counts = ", ".join(f"{name} did best in {count}" for name, count in wins.items())
+    return [f"Of the {wins.sum()} scenarios, {counts}."]
 
 
 def _axis_value(value: object) -> str:

@@ -15,7 +15,7 @@ from jaxcache import checks
 from jaxcache.bounds.requests import has_order
 from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log, read_log
-from jaxcache.logs.periods import default_period
+from jaxcache.logs.pace import default_period
 from jaxcache.model.scenario import with_cache
 from jaxcache.report import escape
 from jaxcache.report.blocks import BLOCKS
@@ -26,6 +26,7 @@ from jaxcache.sweeps import folder
 from jaxcache.sweeps.description import describe, left_out
 from jaxcache.sweeps.reuse import IfChanged
 from jaxcache.sweeps.run import run
+from jaxcache.sweeps.settings import REPLAY_EXPERIMENTS
 
 
 def benchmark(
@@ -49,14 +50,14 @@ def benchmark(
     loads for free.
 
     Args:
-        policy: policies to add to the suite's, as `sweep` takes them. Each runs in every scenario
-            and under every kind of feedback that it can.
-        suite: its name. Each release has only its newest suite, which is "standard-2".
+        policy: policies or rules to add to the suite's, as `sweep` takes them. Each runs in every
+            scenario and under every kind of feedback that it can.
+        suite: its name. Each release has only its newest suite, which is "standard-3".
         only: whether to leave the suite's own policies out.
         scenario: the names of the suite's scenarios to run. By default, all.
         log: logs to add as scenarios, with a cache of 4%: paths, or a dict of logs by name.
         period: for the logs. By default, one that suits each.
-        experiments: by default, the suite's number.
+        experiments: by default, the suite's number for each scenario, and 3 on a log.
         solver: the solver of every policy, or "own" to leave each its own. By default it is the
             one that `out` was run with, or else `SkipMisfits()`.
         out: a folder for the sweeps, the tables and the figure. The same call resumes there.
@@ -95,17 +96,17 @@ def benchmark(
         chosen = chosen._replace(eviction=())
     if solver is None:
         solver = before.solver if before else "SkipMisfits()"
-    shared = {
-        "experiments": chosen.experiments if experiments is None else experiments,
-        "solver": None if solver == "own" else solver,
-    }
+    shared = {"solver": None if solver == "own" else solver}
+    if experiments is not None:
+        shared["experiments"] = experiments
 
     cases = _cases(chosen, scenario, log, period)
     sweeps = {}
     for (feedback, name), policies in _entrants(chosen, given, cases).items():
         rules = chosen.eviction if feedback == "full" else ()
         settings = _settings(cases[name], feedback, rules) | shared | {"policy": policies}
-        # All the sweeps have one number of experiments, so padding would save no compiling.
+        settings.setdefault("experiments", cases[name].experiments or chosen.experiments)
+        # Sweeps of one shape have one number of experiments, so padding would save no compiling.
         sweeps[feedback, name] = dataclasses.replace(describe(settings), pads=False)
 
     index = report.Index(
@@ -139,7 +140,9 @@ def _listed(value: Any) -> list[Any]:
 
 def _without_policies(suite: Suite) -> Suite:
     cases = {name: case._replace(policies=()) for name, case in suite.cases.items()}
-    return suite._replace(cases=cases, policies=dict.fromkeys(suite.policies, ()), eviction=())
+    return suite._replace(
+        cases=cases, policies=dict.fromkeys(suite.policies, ()), eviction=(), rules=()
+    )
 
 
 def _cases(suite: Suite, names: Any, logs: Any, period: Any) -> dict[str, Case]:
@@ -161,7 +164,9 @@ def _cases(suite: Suite, names: Any, logs: Any, period: Any) -> dict[str, Case]:
             raise InputError(f"Two scenarios would be called {name!r}. Rename the log.")
         log = source if isinstance(source, Log) else read_log(source)
         length = period or default_period(log)
-        cases[name] = Case(log.scenario(length), None, log=log, period=length)
+        cases[name] = Case(
+            log.scenario(length), None, log=log, period=length, experiments=REPLAY_EXPERIMENTS
+        )
     if not cases:
         raise InputError("There is no scenario to run. Name one of the suite's, or give a log.")
     return cases
@@ -190,10 +195,16 @@ def _entrants(
             raise refusals[names[0]]
         for name, refusal in refusals.items():
             print(escape.one_line(f"A policy is left out of {name}: {refusal}"), file=sys.stderr)
-    for (feedback, _), policies in entrants.items():
+    for (feedback, name), policies in entrants.items():
         # The suite's policies come last, so that a user's copy takes no member from their grids.
         policies += suite.policies[feedback]
+        if feedback == "full" and _is_ordered(cases[name]):
+            policies += suite.rules
     return {key: policies for key, policies in entrants.items() if policies}
+
+
+def _is_ordered(case: Case) -> bool:
+    return has_order(case.scenario) if case.log is None else case.log.ordered
 
 
 def _fit_feedback(policy: Any, case: Case, kinds: list[str]) -> list[str]:

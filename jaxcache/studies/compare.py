@@ -14,7 +14,7 @@ from scipy import sparse
 from jaxcache import checks
 from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log, read_log
-from jaxcache.logs.periods import default_period
+from jaxcache.logs.pace import default_period
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.strategy import Strategy
 from jaxcache.spec.parameters import alike
@@ -137,6 +137,8 @@ def split_settings(settings: dict[str, Any], train: float) -> tuple[dict[str, An
     """The settings of a log's first part, and those that replay all of it but score the rest."""
     if "horizon" in settings:
         raise InputError("--train cuts the whole log. Leave --horizon out, or give --train 1.")
+    if "warm_up" in settings:
+        raise InputError("--train sets the warm-up. Leave --warm-up out, or give --train 1.")
     log = settings["log"]
     first, _ = log.split(train)
     settings = settings | {"period": settings.get("period") or default_period(log)}

@@ -19,6 +19,7 @@ class Case(NamedTuple):
         horizon: None for all of a log.
         policies: the specs of those that run in this scenario alone.
         log, period: what the scenario was made from, if a user added it.
+        experiments: how many each policy gets, if not the suite's number.
     """
 
     scenario: Scenario
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     policies: tuple[str, ...] = ()
     log: Log | None = None
     period: str | int | None = None
+    experiments: int | None = None
 
 
 class Suite(NamedTuple):
@@ -35,10 +37,11 @@ class Suite(NamedTuple):
         cases: by name.
         policies: specs for each kind of feedback, "hits" and "full".
         experiments: how many each policy gets in each scenario.
-        eviction: rules to run with full feedback, wherever the requests have an order.
+        eviction: libCacheSim's rules. They run with full feedback, where requests have an order.
         in_hindsight: labels of grids among `policies`, such as "LFU, tuned" for the spec
             "LFU, tuned=LFU(discount=[1, 0.999])". Each is shown as one rival, at its best setting
             in each scenario.
+        rules: the specs of our own rules, which run wherever `eviction` does.
     """
 
     cases: dict[str, Case]
@@ -46,6 +49,7 @@ class Suite(NamedTuple):
     experiments: int
     eviction: tuple[str, ...] = ()
     in_hindsight: tuple[str, ...] = ()
+    rules: tuple[str, ...] = ()
 
 
 def _there_and_back(periods: int) -> np.ndarray:
@@ -58,7 +62,7 @@ def _there_and_back(periods: int) -> np.ndarray:
     return np.eye(20, dtype=np.int32)[np.resize(there_and_back, periods)]
 
 
-def _standard_2() -> Suite:
+def _standard_3() -> Suite:
     horizon = 10_000
 
     def changing(*policies: str, **change: Any) -> Case:
@@ -76,15 +80,16 @@ def _standard_2() -> Suite:
     single: dict[str, Any] = {"arrivals": Exactly(1), "sizes": 1, "cost_weight": 0}
     predicted = Scenario.zipf(2_000, 100, predictions=NoisyOracle(0.75), **single)
     cases = {
-        "paper": Case(Scenario.zipf(), 20_000),
-        "short": Case(Scenario.zipf(), 2_000),
-        "large": Case(Scenario.zipf(10_000, "4%", 500, 0.8), 2_000),
+        # A long run on steady demand varies little, so it needs fewer experiments.
+        "paper": Case(Scenario.zipf(), 20_000, experiments=24),
+        "short": Case(Scenario.zipf(), 2_000, experiments=96),
+        "large": Case(Scenario.zipf(10_000, "4%", 500, 0.8), 2_000, experiments=12),
         "reshuffle": fading(2_500, step=2_500),
         "crossfade": fading(5_000),
         "daily": fading(5_000, swing=0.8),
         "rise-and-fade": changing(drift=RiseAndFade(1_000, last_birth=horizon)),
         "shot-noise": changing(drift=shot_noise),
-        "adversarial": Case(adversarial, horizon),
+        "adversarial": Case(adversarial, horizon, experiments=12),
         "predictions": Case(predicted, 4_000, ("OptimisticFTPL=OptimisticFTPL()",)),
         "context": changing("ContextualUCB=ContextualUCB()", drift=Contexts(number=4, step=100)),
     }
@@ -108,8 +113,9 @@ def _standard_2() -> Suite:
             "MirrorDescent=MirrorDescent()",
         ),
     }
-    return Suite(cases, policies, 6, ("LRU", "LFU", "ARC", "S3-FIFO"), in_hindsight)
+    rules = ("AdaptiveEviction=AdaptiveEviction()", "LRU=LRU()")
+    return Suite(cases, policies, 48, ("S3-FIFO",), in_hindsight, rules)
 
 
-SUITES: dict[str, Callable[[], Suite]] = {"standard-2": _standard_2}
-DEFAULT_SUITE = "standard-2"
+SUITES: dict[str, Callable[[], Suite]] = {"standard-3": _standard_3}
+DEFAULT_SUITE = "standard-3"

@@ -44,7 +44,7 @@ def sweep(
     Args:
         file: a TOML file of these settings, which the keywords override.
         policy: specs or objects, or a mapping from labels to them. By default, the paper's nine.
-        solver: one solver for every policy, such as "SkipMisfits()". By default each has its own.
+        solver: one solver for every policy, such as "Greedy()". By default each has its own.
         experiments: the runs of each policy in each scenario.
         seed: it fixes every experiment.
         checkpoints: the number of points on each curve over time, or their periods.
@@ -111,11 +111,13 @@ def replay(
 
     Args:
         log: a `Log`, or what `read_log` takes.
-        period: a duration ("1min") or a number of requests. By default, one that suits the log.
+        period: a duration ("1min") or a number of requests. By default it is so short that a
+            policy which decides once in ten periods loses little by waiting.
         capacity: a size, bytes ("2GB") or a share of all content.
-        policy: by default `AdaptiveUCB`, `CostAwareUCB` and `MCUCBSC`, and under full feedback
-            `LFU` and `OnlineGradient` too, all with the solver `SkipMisfits()`.
-        eviction: by default LRU, LFU, ARC and S3-FIFO are there if libcachesim is installed.
+        policy: by default `AdaptiveUCB` and `LFU`, with the rules `AdaptiveEviction` and `LRU`
+            wherever rules can run. From hits alone, `AdaptiveUCB` and `CostAwareUCB`.
+        eviction: by default libCacheSim's LRU, LFU, ARC and S3-FIFO are there if it is installed.
+            Its LRU is left out beside ours.
         horizon: replay only so many periods. By default, all.
 
     Returns:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,16 +21,18 @@ from jaxcache.engine.tiles import Grid
 from jaxcache.engine.validation import check_run, check_traces, checkpoint_periods
 from jaxcache.errors import InputError, unknown
 from jaxcache.logs import Log
+from jaxcache.logs.pace import USUAL_EPOCH, requests_per_decision
 from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.strategy import Strategy
+from jaxcache.rules.standard import LRU
 from jaxcache.solvers.solver import Solver
 from jaxcache.spec import parser
 from jaxcache.spec.parameters import alike, parameters_of
 from jaxcache.store.digests import digest
 from jaxcache.store.policies import with_solver
 from jaxcache.sweeps.config import Config, LeftOut, PolicyEntry, ScenarioEntry, as_list, points_of
-from jaxcache.sweeps.scenarios import describe_scenarios
+from jaxcache.sweeps.scenarios import ScenarioGrid, describe_scenarios
 from jaxcache.sweeps.settings import OPTIONS, REPLAY_EXPERIMENTS, SCENARIO, SweepOptions
 
 MAX_VALUES = 250_000_000  # Settings × experiments × checkpoints.
@@ -54,15 +56,16 @@ NETWORK_POLICIES = (
     "Coordinated(CostAwareUCB())",
     "Independent(CostAwareUCB())",
 )
-# A replay's policies, and those that join them under full feedback. All have one solver.
-LOG_POLICIES = (
-    ("AdaptiveUCB()", "CostAwareUCB()", "MCUCBSC(Every(10), solver=SkipMisfits())"),
-    ("LFU()", "OnlineGradient()"),
-)
-NETWORK_LOG_POLICIES = (
-    ("Coordinated(CostAwareUCB())", "Independent([CostAwareUCB(), AdaptiveUCB()])"),
-    ("Independent(LFU())",),
-)
+# A replay's policies for each kind of feedback. The braces take their schedule.
+LOG_POLICIES = {
+    "hits": ("AdaptiveUCB({})", "CostAwareUCB({})"),
+    "full": ("AdaptiveUCB({})", "LFU({})"),
+}
+NETWORK_LOG_POLICIES = {
+    "hits": ("Coordinated(CostAwareUCB({}))", "Independent([CostAwareUCB({}), AdaptiveUCB({})])"),
+    "full": ("Coordinated(AdaptiveUCB({}))", "Independent([AdaptiveUCB({}), LFU({})])"),
+}
+LOG_RULES = ("AdaptiveEviction()", "LRU()")
 
 Labelled = dict[str, tuple[str, Strategy]]  # Each policy with its label, by its name.
 
@@ -123,12 +126,13 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     grid = describe_scenarios({key: settings[key] for key in settings if key in SCENARIO})
     points = points_of(grid.axes)
     first = grid.at(points[0])
-    labelled = _policies(options, first, grid.log is not None, grid.axes)
+    labelled = _policies(options, first, grid)
     policies = [policy for _, policy in labelled.values()]
     most_checkpoints = len(checkpoints) if isinstance(checkpoints, list) else int(checkpoints)
     _check_size(len(points) * len(policies), experiments, most_checkpoints)
     scenarios = [first, *map(grid.at, points[1:])]
-    rules = eviction.rules(options.eviction, grid.log)
+    has_lru = any(alike(policy, LRU()) for policy in policies)
+    rules = eviction.rules(options.eviction, grid.log, has_lru)
 
     for policy in policies:
         _, measure = check_run(first, policy, points[0].get("horizon"), baseline, None)
@@ -156,7 +160,8 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
         points=entries,
         numbered=grid.numbered,
     )
-    return Sweep(config, scenarios, policies, rules, measure, grid.log, most_checkpoints)
+    pads = grid.log is None  # A log has few experiments, and padding would multiply their time.
+    return Sweep(config, scenarios, policies, rules, measure, grid.log, most_checkpoints, pads)
 
 
 def left_out(sweep: Sweep) -> list[LeftOut]:
@@ -183,27 +188,59 @@ def left_out(sweep: Sweep) -> list[LeftOut]:
     return found
 
 
-def _policies(
-    options: SweepOptions, scenario: Scenario, is_replay: bool, axes: Mapping
-) -> Labelled:
+def _has_fractions(first: Scenario, grid: ScenarioGrid) -> bool:
+    """Whether a cache may hold parts of files anywhere in the grid."""
+    ready_made: Any = grid.values.get("scenario", {}).values()
+    on_an_axis = True in as_list(grid.axes.get("fractional"))
+    return on_an_axis or any(scenario.fractional for scenario in (first, *ready_made))
+
+
+def _usual_policies(first: Scenario, grid: ScenarioGrid) -> Sequence[Any]:
+    """What runs if the user names no policy."""
+    is_network = isinstance(first, Network)
+    if grid.log is None:
+        if is_network and _has_fractions(first, grid):
+            # `Coordinated` places whole files, and `Informed` would give it fractions.
+            return [spec for spec in NETWORK_POLICIES if spec != "Coordinated(Informed())"]
+        return NETWORK_POLICIES if is_network else PAPER_POLICIES
+
+    # No period is shorter than a request, so the burstiest logs need a quicker schedule too.
+    epochs = [USUAL_EPOCH]
+    if grid.axes["period"] == 1:
+        epochs = sorted({min(requests_per_decision(grid.log), USUAL_EPOCH), USUAL_EPOCH})
+    kinds = as_list(grid.axes["feedback"])
+    by_feedback = NETWORK_LOG_POLICIES if is_network else LOG_POLICIES
+    specs = [
+        spec.replace("{}", f"Every({epoch})")
+        for kind in kinds
+        for spec in by_feedback[kind]
+        for epoch in epochs
+    ]
+    suits_rules = grid.log.ordered and not is_network and not _has_fractions(first, grid)
+    if suits_rules and "full" in kinds:
+        specs += LOG_RULES
+    return specs
+
+
+def _hindsight(first: Scenario, grid: ScenarioGrid) -> Labelled:
+    """The reference with which a replay begins."""
+    if not isinstance(first, Network):
+        return _named({"best fixed set in hindsight": "BestFixed()"}, None)
+    if _has_fractions(first, grid):  # `Coordinated` places whole files.
+        return _named({"each cache's own fixed set in hindsight": "Independent(BestFixed())"}, None)
+    return _named({"fixed sets in hindsight": "Coordinated(BestFixed())"}, None)
+
+
+def _policies(options: SweepOptions, first: Scenario, grid: ScenarioGrid) -> Labelled:
     """Those that were given, or the usual ones. A replay begins with the best in hindsight."""
-    is_network = isinstance(scenario, Network)
-    usual: tuple[str, ...] = NETWORK_POLICIES if is_network else PAPER_POLICIES
-    hindsight = {}
-    if is_replay:
-        usual, seeing_misses = NETWORK_LOG_POLICIES if is_network else LOG_POLICIES
-        if "full" in as_list(axes["feedback"]):
-            usual += seeing_misses
-        if is_network:
-            hindsight = _named({"fixed sets in hindsight": "Coordinated(BestFixed())"}, None)
-        else:
-            hindsight = _named({"best fixed set in hindsight": "BestFixed()"}, None)
     solver = options.solver
     if isinstance(solver, str):
         solver = parser.parse(solver, Solver)
     if not isinstance(solver, Solver | None):
         raise InputError(f"solver is {solver!r:.60}. Give one solver, such as 'SkipMisfits()'.")
-    return hindsight | _named(usual if options.policy is None else options.policy, solver)
+    hindsight = {} if grid.log is None else _hindsight(first, grid)
+    given = _usual_policies(first, grid) if options.policy is None else options.policy
+    return hindsight | _named(given, solver)
 
 
 def _named(given: Any, solver: Solver | None) -> Labelled:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcache.bounds import eviction, requests
+from jaxcache.bounds.caches import OutsideRule
 from jaxcache.bounds.offline import is_bounded, offline_bound
 from jaxcache.sweeps.config import Config, points_of
 from jaxcache.sweeps.description import Sweep
@@ -45,11 +46,18 @@ def eviction_chunks(sweep: Sweep, done: np.ndarray) -> Iterator[Chunk]:
         weight = float(sweep.scenarios[index].cost_weight)
         for experiments, stream in _streams(sweep, index, np.flatnonzero(missing.any(axis=0))):
             for name, lacks in zip(sweep.rules, missing[:, experiments], strict=True):
-                runs = experiments[lacks].tolist()
-                if runs:
-                    totals = eviction.run_rule(sweep.rules[name], stream, weight)
+                rule = sweep.rules[name]
+                for runs in _alike_runs(rule, experiments[lacks].tolist()):
+                    totals = eviction.run_rule(rule, stream, weight, (config.seed, runs[0]))
                     copies = {key: np.array([[each]] * len(runs)) for key, each in totals.items()}
                     yield Chunk([point] * len(runs), runs, [name], copies)
+
+
+def _alike_runs(rule: OutsideRule, experiments: list[int]) -> list[list[int]]:
+    """Experiments on the same requests, in groups that have one result."""
+    if rule.may_be_random:
+        return [[experiment] for experiment in experiments]
+    return [experiments] if experiments else []
 
 
 def _streams(

@@ -15,7 +15,8 @@ from jaxcache import checks
 from jaxcache.errors import InputError
 from jaxcache.logs import Log, read_log
 from jaxcache.logs.inputs import columns_named
-from jaxcache.logs.periods import default_period
+from jaxcache.logs.pace import default_period
+from jaxcache.logs.periods import round_period
 from jaxcache.model.arrivals import Arrivals
 from jaxcache.model.drift import Drift
 from jaxcache.model.network import Network
@@ -29,7 +30,8 @@ from jaxcache.sweeps.settings import RECORDED, REGIONS, RING, SCENARIO, SOURCES
 MAX_POINTS = 100_000
 MAX_FILES_IN_ALL = 200_000_000
 
-_WHOLE = ("capacity", "files", "max_users", "horizon", "caches", "warm_up")
+_WHOLE = ("capacity", "files", "max_users", "horizon", "caches", "warm_up", "period")
+_NUMBER_OR_TEXT = ("capacity", "period", "warm_up")
 # Settings that take objects or their specs.
 _PARTS: dict[str, type[Component]] = {
     "drift": Drift,
@@ -89,7 +91,7 @@ def describe_scenarios(settings: Mapping[str, Any]) -> ScenarioGrid:
         files = 0  # Ready-made scenarios share their arrays, so the grid takes no memory.
     elif source == "popularity":
         scenarios = _of_own_files(data, given)
-        files = np.size(data)
+        files = len(data) if isinstance(data, Mapping) else np.size(data)
     else:
         scenarios = ScenarioGrid(*_axes(given), Scenario.zipf)
         counts = scenarios.values["files"]
@@ -128,6 +130,13 @@ def _with_defaults(source: str, given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             "Both arrivals and mean_users are set. Give the mean in the arrivals: Poisson(25)."
         )
+    # `replay` always passes a capacity, so the default counts as none.
+    has_capacity = "capacity" in given and as_list(given["capacity"]) != [keywords["capacity"]]
+    if has_capacity and "capacities" in given:
+        raise InputError(
+            "Both capacity and capacities are set, and capacities takes the place of capacity. "
+            "Give one of them."
+        )
     names = RECORDED[source]
     if source != "log" and given.keys() & RING.keys():
         names += RECORDED["ring"]
@@ -142,6 +151,8 @@ def _with_defaults(source: str, given: dict[str, Any]) -> dict[str, Any]:
 def _of_log(log: Log, given: dict[str, Any]) -> ScenarioGrid:
     if given["period"] is None:
         given = given | {"period": default_period(log)}
+    elif isinstance(given["period"], str) and given["period"] == "round":
+        given = given | {"period": round_period(log)}
     if not log.regions and (unused := given.keys() & REGIONS.keys()):
         raise InputError(f"{min(unused)} has no effect on a log without regions. Leave it out.")
     columns = [log.files, log.counts, log.times]
@@ -156,10 +167,15 @@ def _of_log(log: Log, given: dict[str, Any]) -> ScenarioGrid:
 def _of_own_files(popularity: Any, given: dict[str, Any]) -> ScenarioGrid:
     if "sizes" not in given:
         raise InputError("popularity is set without sizes. Give a size for each file.")
-    sizes = checks.numbers("sizes", given.pop("sizes"))
-    popularity = checks.numbers("popularity", popularity)
-    build = functools.partial(Scenario, sizes, popularity)
-    return ScenarioGrid(*_axes(given), build, {"catalogue": _digest_of(sizes, popularity)})
+    sizes = given.pop("sizes")
+    ids = checks.labels(sizes) or checks.labels(popularity)
+    sizes = checks.numbers("sizes", checks.by_id(sizes, ids, "sizes"))
+    popularity = checks.numbers("popularity", checks.by_id(popularity, ids, "popularity"))
+    catalogue = _digest_of(sizes, popularity)
+    if ids:
+        catalogue = digest(catalogue, *map(str, ids))
+    build = functools.partial(Scenario, sizes, popularity, _ids=ids)
+    return ScenarioGrid(*_axes(given), build, {"catalogue": catalogue})
 
 
 def _ready_made(scenarios: Any, given: dict[str, Any]) -> ScenarioGrid:
@@ -187,8 +203,7 @@ def _axes(given: dict[str, Any]) -> tuple[Axes, dict[str, dict[Value, Any]]]:
             is_axis = False
         elif key == "sizes":  # One pattern of sizes is a list, so an axis is a list of lists.
             is_axis = checks.is_list(setting) and all(map(checks.is_list, setting))
-            patterns = [checks.numbers(key, each) for each in (setting if is_axis else [setting])]
-            values[key] = {to_spec(pattern): np.atleast_1d(pattern) for pattern in patterns}
+            values[key] = dict(map(_named_pattern, setting if is_axis else [setting]))
         else:
             values[key] = _listed_values(key, setting)
             is_axis = checks.is_list(setting) or len(values[key]) > 1
@@ -197,6 +212,14 @@ def _axes(given: dict[str, Any]) -> tuple[Axes, dict[str, dict[Value, Any]]]:
         stored = list(values[key])
         axes[key] = stored if is_axis else stored[0]
     return axes, values
+
+
+def _named_pattern(sizes: object) -> tuple[Value, object]:
+    """A pattern of sizes with its name. One with labels keeps them, for other data to follow."""
+    if checks.labels(sizes) is not None:
+        return _name_of_data("sizes", sizes), sizes
+    pattern = checks.numbers("sizes", sizes)
+    return to_spec(pattern), np.atleast_1d(pattern)
 
 
 def _listed_values(key: str, setting: Any) -> dict[Value, Any]:
@@ -226,7 +249,7 @@ def _scalar(key: str, value: Any) -> Any:
         value = value.item()
     if isinstance(value, timedelta):
         return f"{to_spec(value.total_seconds())}s"
-    if isinstance(value, str) and (key == "capacity" or key in _DATA):
+    if isinstance(value, str) and key in (*_NUMBER_OR_TEXT, *_DATA):
         # A flag gives these numbers as text.
         is_number = re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value.strip())
         value = float(value) if is_number else value

@@ -16,7 +16,7 @@ ByLabel = Mapping[str, Strategy | str]
 Policies = Strategy | str | ByLabel | Sequence[Strategy | str | ByLabel]
 EvictionRule = str | Callable[[int], object]  # A name, or a function from a capacity to a cache.
 
-REPLAY_EXPERIMENTS = 20  # Experiments on a log differ only in the policies' own random choices.
+REPLAY_EXPERIMENTS = 3  # Experiments on a log differ only in the policies' own random choices.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -134,17 +134,19 @@ class Trials:
             self.resolution = RESOLUTION * float(scale.mean())
         return values
 
-    def samples(
+    def scores(
         self, policies: Sequence[Strategy], experiments: range, workloads: Sequence[Workload]
-    ) -> np.ndarray:
-        """[policies, samples] as `values`, for an interval. A log's samples are blocks of time."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `values` gives, and [policies, samples] for the interval of a paired difference.
+
+        The samples are the experiments or, on a log, blocks of its time.
+        """
         blocks = min(
             BLOCKS, *(workload.scored_periods if workload.is_log else 1 for workload in workloads)
         )
         results = self._results(policies, experiments, workloads, blocks)
-        if blocks > 1:
-            return self.metric.by_blocks(results).mean(0)
-        return self.metric.of_each(results).mean(0)
+        values = self.metric.of_each(results).mean(0)
+        return values, self.metric.by_blocks(results).mean(0) if blocks > 1 else values
 
     def unsettled(self, differences: np.ndarray) -> np.ndarray:
         """Whether paired differences ([..., experiments]) are too noisy to show their sign."""

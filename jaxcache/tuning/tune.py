@@ -29,7 +29,15 @@ from jaxcache.tuning.parameters import (
 )
 from jaxcache.tuning.search import SURVEY_POINTS, Search, default_optimizer
 from jaxcache.tuning.snapshot import finish
-from jaxcache.tuning.trials import Scenarios, Trials, Workload, as_list, halves, workloads_of
+from jaxcache.tuning.trials import (
+    FIRST_EXPERIMENT,
+    Scenarios,
+    Trials,
+    Workload,
+    as_list,
+    halves,
+    workloads_of,
+)
 from jaxcache.tuning.tuned import CurvePoint, Estimate, Tuned
 
 FINAL_EXPERIMENTS = 64
@@ -66,8 +74,8 @@ def tune(
 
     The search tries far-apart values of each parameter, and then follows the gradient that
     `objective` describes. A policy with arrays of weights is *trained*: it takes more steps, by
-    evolution strategies, and no survey. At the end the start and the answer are scored on requests
-    that the search never saw, and the start is kept unless it is beaten. Ctrl-C returns the best
+    evolution strategies, and no survey. The start is kept unless the answer beats it in further
+    experiments. Only then are both scored, on requests that chose nothing. Ctrl-C returns the best
     so far.
 
     Args:
@@ -207,7 +215,7 @@ def _run(
             search.step()
         tuned = so_far()
         if setup["final_experiments"]:
-            tuned = _scored(tuned, search, held_out)
+            tuned = _scored(_chosen(tuned, search), search, held_out)
             for parameter in () if setup["weights"] else search.parameters:
                 tuned = _with_curve(tuned, search, parameter, held_out)
     except KeyboardInterrupt:
@@ -218,30 +226,45 @@ def _run(
     return dataclasses.replace(tuned, runs=search.trials.runs)
 
 
-def _scored(tuned: Tuned, search: Search, held_out: Sequence[Workload]) -> Tuned:
-    """`tuned` with its scores, and with the best start as its policy if that is not beaten."""
-    experiments = range(tuned.setup["final_experiments"])
-    *starts, final = search.trials.samples([*search.starts, tuned.policy], experiments, held_out)
-    best = int(np.argmax(search.sign * np.mean(starts, 1)))
+def _chosen(tuned: Tuned, search: Search) -> Tuned:
+    """`tuned` with the best start as its policy, if that is not beaten.
+
+    The choice takes the search's requests. Made on those of the final score, it would flatter that.
+    """
+    experiments = range(FIRST_EXPERIMENT - tuned.setup["final_experiments"], FIRST_EXPERIMENT)
+    *starts, final = search.trials.values([*search.starts, tuned.policy], experiments).mean(1)
+    best = int(np.argmax(search.sign * np.array(starts)))
     start = search.starts[best]
-    change = Estimate.of(final - starts[best])
+    if search.sign * (final - starts[best]) > 0:
+        return dataclasses.replace(tuned, start=start)
+    note = (
+        f"The search ended at {tuned.policy!r:.200}, which is no better than the start "
+        f"({shown(tuned.metric, final - starts[best], '+')}). So the start is kept."
+    )
+    return dataclasses.replace(tuned, policy=start, start=start, warnings=[note])
+
+
+def _scored(tuned: Tuned, search: Search, held_out: Sequence[Workload]) -> Tuned:
+    """`tuned` with its scores."""
+    experiments = range(tuned.setup["final_experiments"])
+    values, samples = search.trials.scores([tuned.start, tuned.policy], experiments, held_out)
+    before, after = map(Estimate.of, values)
+    change = Estimate.of(samples[1] - samples[0])
     lead = shown(tuned.metric, change.mean, "+")
     if np.isfinite(change.ci95):
         lead += f" ± {shown(tuned.metric, change.ci95)}"
-    notes = []
-    if search.sign * change.mean <= 0:
-        notes.append(
-            f"The search ended at {tuned.policy!r:.200}, which is no better than the start in the "
-            f"final score ({lead}). So the start is kept."
-        )
-        tuned = dataclasses.replace(tuned, policy=start)
-        final = starts[best]
-    elif abs(change.mean) <= change.ci95:
-        notes.append(f"The answer's lead ({lead}) is noisy: it may be no better than the start.")
-    before, after, change = map(Estimate.of, (starts[best], final, final - starts[best]))
-    return dataclasses.replace(
-        tuned, start=start, before=before, after=after, change=change, warnings=notes
-    )
+    notes = list(tuned.warnings)
+    if tuned.policy is not tuned.start:
+        if search.sign * change.mean <= 0:
+            notes.append(
+                f"The answer led in the search, but is no better than the start in the final "
+                f"score ({lead})."
+            )
+        elif abs(change.mean) <= change.ci95:
+            notes.append(
+                f"The answer's lead ({lead}) is noisy: it may be no better than the start."
+            )
+    return dataclasses.replace(tuned, before=before, after=after, change=change, warnings=notes)
 
 
 def _with_curve(
@@ -255,7 +278,7 @@ def _with_curve(
     positions = np.linspace(covered.min(), covered.max(), CURVE_POINTS - 1)
     values = sorted({value, *map(parameter.short_value, positions)})
     policies = [with_values(tuned.policy, {parameter: each}) for each in values]
-    table = search.trials.samples(policies, search.trials.fresh(), workloads)
+    _, table = search.trials.scores(policies, search.trials.fresh(), workloads)
     changes = table - table[values.index(value)]
     curve = [CurvePoint(x, *Estimate.of(row)) for x, row in zip(values, changes, strict=True)]
 
@@ -294,7 +317,7 @@ def _bar(search: Search, setup: dict[str, Any], visible: bool) -> tqdm:
     in_step = search.estimator.population - (setup["estimator"] == "difference")
     rounds = setup["steps"] * in_step + (SURVEY_POINTS * parameters if setup["survey"] else 0)
     in_round = trials.experiments * (1 if training else len(trials.workloads))
-    least = len(search.starts) * rounds * in_round + 2 * setup["final_experiments"]
+    least = len(search.starts) * rounds * in_round + 4 * setup["final_experiments"]
     name = "Training" if training else "Tuning"
     bar = tqdm(total=least, desc=name, unit="run", delay=1, leave=False, disable=not visible)
 

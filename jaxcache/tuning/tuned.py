@@ -20,7 +20,7 @@ from jaxcache.tuning.search import Visit
 
 
 class Estimate(NamedTuple):
-    """A mean over experiments or a log's blocks of time, and its 95% interval's half-width."""
+    """A mean and its 95% half-width, over experiments or, for a change on a log, blocks of time."""
 
     mean: float
     ci95: float
@@ -43,7 +43,7 @@ class Tuned:
     """A tuned policy, and the evidence for it.
 
     Attributes:
-        policy: the answer. It is `start` if the search did not beat that in the final score.
+        policy: the answer. It is `start` if the search did not beat that.
         start: the best of the starts.
         metric: the name of what was improved.
         before: the metric of `start`, on requests that the search never saw.
