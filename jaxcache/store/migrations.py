@@ -53,6 +53,10 @@ _LOG_POLICIES = [
     "EpsilonGreedy(0.1, Every(10))",
     "Myopic(Every(10))",
 ]
+# Up to format 3, a replay had these defaults.
+_REPLAY_DEFAULTS = {"period": "round", "experiments": 20}
+_REPLAY_POLICIES = ["AdaptiveUCB()", "CostAwareUCB()", "MCUCBSC(Every(10), solver=SkipMisfits())"]
+_REPLAY_POLICIES_FOR_MISSES = ["LFU()", "OnlineGradient()"]
 # Up to format 3, a benchmark's index left these to its suite.
 _SCENARIOS = "paper short large reshuffle crossfade rise-and-fade daily shot-noise adversarial"
 _SUITE_SCENARIOS = {"standard-1": _SCENARIOS, "standard-2": f"{_SCENARIOS} predictions context"}
@@ -234,6 +238,12 @@ def _adaptive_state(hits: Any, exposure: Any, loss: Any, *, feedback: str) -> Co
 def _sweep_file(content: Content, version: int) -> Content:
     if "log" in content and version < 3:
         content = _LOG_DEFAULTS | {"policy": _LOG_POLICIES} | content
+    if "log" in content:
+        sees_misses = "full" in np.ravel(content.get("feedback", "full"))
+        policies = _REPLAY_POLICIES + (_REPLAY_POLICIES_FOR_MISSES if sees_misses else [])
+        content = _REPLAY_DEFAULTS | {"policy": policies} | content
+    if "capacities" in content:  # It took the place of `capacity`, and now both are refused.
+        content = _without(content, "capacity")
     if "policy" in content:
         content = content | {"policy": _specs(content["policy"], version)}
     return content

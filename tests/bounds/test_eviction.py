@@ -11,9 +11,9 @@ from support import FILES, HORIZON, ROOT, key_of, small
 
 import jaxcache as jc
 from jaxcache.bounds import eviction, requests
-from jaxcache.bounds.eviction import Rule
+from jaxcache.bounds.eviction import OutsideRule as Rule
 from jaxcache.sweeps.description import describe
-from jaxcache.sweeps.references import with_bounds
+from jaxcache.sweeps.references import eviction_chunks, with_bounds
 
 libcachesim = pytest.importorskip("libcachesim")
 LRU = "LRU (sees every request)"
@@ -332,3 +332,39 @@ def test_a_log_with_regions_and_rules_by_name_and_function():
     table = jc.summarize(results).set_index("label")
     for label in rules:  # Only x's second request for a is a hit.
         assert table.efficiency[f"{label} eviction (sees every request)"] == pytest.approx(0.2)
+
+
+NAMED = sorted({kind.__name__ for kind in libcachesim.CacheBase.__subclasses__()} - {"PluginCache"})
+RANDOM = ["Random", "LHD", "LeCaR", "Cacheus", "BeladySize", "LRUProb", "FlashProb", "Hyperbolic"]
+
+
+@pytest.mark.parametrize("name", NAMED)
+@pytest.mark.parametrize("sized", [False, True])
+def test_each_named_rule_is_near_lru_or_is_refused(name, sized):
+    sizes = 2 ** (np.arange(300) % 6) if sized else np.ones(300)
+    stream = listed(ZIPF, sizes, sizes.sum() // 5)
+    if name in ("ClockPro", "GLCache") or (sized and name in ("LIRS", "WTinyLFU")):
+        with pytest.raises(jc.InputError, match=r"is broken|needs room"):
+            eviction.run_rule(*eviction.rules(name).values(), stream, 1)
+        return
+    (rule,) = eviction.rules(name).values()
+    found, again, lru = (eviction.run_rule(each, stream, 1) for each in (rule, rule, Rule("LRU")))
+    assert found["hits"] == again["hits"]
+    # No hit is charged as a load ahead, and only Size gives up bytes for hits, as it is meant to.
+    assert found["efficiency"] == pytest.approx(found["reward"][-1] / found["traffic"][-1])
+    measure = "hits" if name == "Size" else "reward"
+    assert found[measure] > (0.5 if name == "Size" else 0.8) * lru[measure]
+
+
+@pytest.mark.parametrize("name", RANDOM)
+def test_a_random_rule_follows_the_seed_and_the_experiment(name):
+    log = jc.read_log({"id": np.random.default_rng(0).integers(0, 300, 3000)})
+
+    def by_experiment(seed):
+        settings = {"log": log, "capacity": 100, "policy": "LFU()", "eviction": name, "seed": seed}
+        chunks = eviction_chunks(describe(settings), np.zeros((1, 3, 3), bool))
+        return [chunk.values["hits"].ravel().tolist() for chunk in chunks]
+
+    first = by_experiment(0)
+    assert first == by_experiment(0) != by_experiment(1)
+    assert first[0] != first[1]
