@@ -1,6 +1,7 @@
 """Send requests one by one through a rule's caches: libCacheSim's, our ARC, or the user's own."""
 
 import ctypes
+import importlib.util
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -67,7 +68,7 @@ def _seeder() -> Callable[[ctypes.c_uint64], object] | None:
 
 
 def _seed_library(seed: Sequence[int]) -> None:
-    if seeder := _seeder():
+    if importlib.util.find_spec("libcachesim") and (seeder := _seeder()):
         state = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
         seeder(ctypes.c_uint64(state | 1))  # Its Lehmer generator needs an odd state.
 
@@ -88,9 +89,9 @@ def outcomes(
     sizes, capacities = _in_units(rule, requests)
     foresees = rule.function is not None or rule.name.startswith("Belady")
     future = _next_requests(requests.files) if foresees else None
-    caches = [_cache(rule, capacity, sizes[requests.files], future) for capacity in capacities]
-    if any(isinstance(cache, _LibraryCache) for cache in caches):
+    if rule.may_be_random:  # Some rules draw as soon as they are built.
         _seed_library(seed)
+    caches = [_cache(rule, capacity, sizes[requests.files], future) for capacity in capacities]
     size_of = sizes.tolist()
     admits_all = rule.function is None and rule.name in _ADMIT_ALL
     servers = [

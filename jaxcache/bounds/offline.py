@@ -16,7 +16,7 @@ from jaxcache.model.counted import Counted
 from jaxcache.model.network import Network
 from jaxcache.model.scenario import Scenario
 
-_WORK = 30_000_000  # Steps of the search × visits.
+_WORK = 30_000  # Steps of the search × √visits. More tighten the bound by about a tenth of a point.
 _STEPS = (40, 1500)  # The fewest and the most.
 
 
@@ -170,7 +170,7 @@ def _search(visits: Visits) -> tuple[float, np.ndarray]:
         low, high = (level, high) if prices @ excess > 0 else (low, level)
 
     # Then each on its own, by Adam's rule on its logarithm.
-    steps = int(np.clip(_WORK // len(visits.period), *_STEPS))
+    steps = int(np.clip(_WORK / np.sqrt(len(visits.period)), *_STEPS))
     mean, square = np.zeros((2, len(prices)))
     for step, rate in enumerate(np.geomspace(0.3, 1 / steps, steps), 1):
         excess = np.minimum(excess, 2)

@@ -350,10 +350,10 @@ def test_each_named_rule_is_near_lru_or_is_refused(name, sized):
     (rule,) = eviction.rules(name).values()
     found, again, lru = (eviction.run_rule(each, stream, 1) for each in (rule, rule, Rule("LRU")))
     assert found["hits"] == again["hits"]
-    # No hit is charged as a load ahead, and only Size gives up bytes for hits, as it is meant to.
+    # No hit is charged as a load ahead, and Size and LHD give up bytes for hits by design.
     assert found["efficiency"] == pytest.approx(found["reward"][-1] / found["traffic"][-1])
-    measure = "hits" if name == "Size" else "reward"
-    assert found[measure] > (0.5 if name == "Size" else 0.8) * lru[measure]
+    measure = "hits" if name in ("Size", "LHD") else "reward"
+    assert found[measure] > 0.8 * lru[measure]
 
 
 @pytest.mark.parametrize("name", RANDOM)

@@ -9,6 +9,7 @@ import pytest
 
 import jaxcache as jc
 from jaxcache.cli import main
+from jaxcache.studies.benchmark_report import as_markdown
 from jaxcache.studies.suites import SUITES, Case, Suite
 
 
@@ -73,7 +74,7 @@ def test_a_suite_with_eviction_rules_and_a_rival_in_hindsight(tmp_path, monkeypa
     baseline = (table.gap + 100 * table.efficiency).groupby("scenario")
     assert baseline.count().tolist() == [3, 2, 3]  # Counts have no order for LRU.
     assert (baseline.std() < 1e-3).all()
-    assert (table.gap_ci95.iloc[-3:] > 0).all()  # The log's are over blocks of time.
+    assert table.gap_ci95.iloc[-1] == 0  # LRU's gap on the log is a fact.
 
     jc.benchmark(scenario=[], log={name: log}, policy=ours, **options)
     assert r"a\|b \\input{x}" in (tmp_path / "benchmark.md").read_text()
@@ -81,7 +82,7 @@ def test_a_suite_with_eviction_rules_and_a_rival_in_hindsight(tmp_path, monkeypa
 
 
 def test_the_default_suite_never_changes():
-    suite = SUITES["standard-2"]()
+    suite = SUITES["standard-3"]()
 
     def zipf(**settings):
         return jc.Scenario.zipf(400, 512, skew=0.8, **settings)
@@ -108,7 +109,7 @@ def test_the_default_suite_never_changes():
 @pytest.mark.parametrize("epoch", [1, 10])
 def test_the_adversary_denies_the_leader_every_hit(epoch):
     """By a plain loop that holds the ten files with the most requests, and keeps them on a tie."""
-    entries = SUITES["standard-2"]().cases["adversarial"].scenario.demand.entries
+    entries = SUITES["standard-3"]().cases["adversarial"].scenario.demand.entries
     counts, held, hits = np.zeros(20), np.zeros(20, bool), 0
     for period, file in enumerate(np.repeat(*entries[1:])):
         if period % epoch == 0:
@@ -118,6 +119,20 @@ def test_the_adversary_denies_the_leader_every_hit(epoch):
         counts[file] += 1
     assert counts.tolist() == [500] * 20  # So any fixed set serves half.
     assert hits == 0
+
+
+@pytest.mark.slow
+def test_rules_are_learners_wherever_they_can_run(monkeypatch):
+    drawn = jc.Scenario.zipf(12, 3, sizes=[1], skew=1.5)
+    counted = jc.Scenario.from_counts(np.full((20, 12), 2), capacity=3)
+    cases = {"drawn": Case(drawn, 60, experiments=3), "counts": Case(counted, 20)}
+    suite = Suite(cases, {"hits": (), "full": ("LFU()",)}, 2, rules=("LRU()",))
+    monkeypatch.setitem(SUITES, "mine", lambda: suite)
+    (results,) = jc.benchmark(jc.FIFO(), suite="mine").values()
+    assert results.learner.all()
+    runs = results.efficiency.count("experiment").sel(policy=["FIFO()", "LFU(Every(10))", "LRU(1)"])
+    assert runs.transpose("scenario", ...).values.tolist() == [[3, 3, 3], [0, 2, 0]]
+    assert "nan" not in as_markdown({"full": results})
 
 
 class Trusting(jc.CountingPolicy):
@@ -156,8 +171,8 @@ def test_policies_run_where_they_can_and_losses_are_named(tmp_path, monkeypatch,
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--suite", "standard2"], "Did you mean 'standard-2'"),
-        (["--suite", "standard-1"], "standard-2"),
+        (["--suite", "standard3"], "Did you mean 'standard-3'"),
+        (["--suite", "standard-2"], "standard-3"),
         (["--scenario", "dayly"], "Did you mean 'daily'"),
         (["--scenario", "none"], "no scenario to run"),
         (["--only"], "leaves no policy"),

@@ -47,9 +47,15 @@ def efficiency(log, period, policy):
 
 def test_the_default_period_has_no_cliff():
     assert default_period(bursty(6.9)) == default_period(bursty(7)) == 1
+
+
+@pytest.mark.slow
+def test_a_step_in_the_default_period_is_no_step_in_the_result():
     log = bursty(7, objects=30, requests=4000)
-    periods = [default_period(log.head(count)) for count in range(60_000, 120_001, 5000)]
-    assert np.abs(np.diff(periods)).max() <= 3
+    shorter, longer = (default_period(log.head(count)) for count in (100_000, 105_000))
+    assert longer >= 2 * shorter
+    found = [efficiency(log, period, jc.AdaptiveUCB()) for period in (shorter, longer)]
+    assert found[0] == pytest.approx(found[1], abs=0.02)
 
 
 @pytest.mark.slow

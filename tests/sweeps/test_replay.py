@@ -92,7 +92,7 @@ def test_command_line_with_a_warm_up_and_eviction_rules(rows, tmp_path, capsys):
     assert "The catalogue is seen" in printed.out
     summary = pd.read_csv(tmp_path / "out" / "summary.csv", index_col="policy")
     assert set(summary.catalogue) == {"seen"}
-    assert (summary.efficiency_ci95 > 0).all()  # Though a rule's experiments are all the same.
+    assert (summary.efficiency_ci95.iloc[-4:] < 1e-9).all()  # A rule's experiments are the same.
 
     hit, loaded = plain_lru(rows.id.astype(int), SIZES, 8)
     for warm_up in (0, 30):
@@ -287,7 +287,9 @@ def test_real_logs(name, period, rough):
     policies = ["MCUCBSC(skew=1)", "EpsilonGreedy(0.1, Every(10))", "Myopic()"]
     log = jc.read_log(TRACES / name)
     model = PAPERS | {"values": log.sizes}  # That replay gave each object one size.
-    results = jc.replay(log, period, policy=policies, experiments=12, eviction=False, **model)
+    results = jc.replay(
+        log, period, policy=policies, experiments=12, eviction=False, solver="Greedy()", **model
+    )
     percent = 100 * results.efficiency.values
     print(percent.mean(axis=1).round(1), percent.std(axis=1, ddof=1).round(1))
     error = percent.std(axis=1, ddof=1) * np.sqrt(1 / 3 + 1 / 12)
@@ -301,7 +303,7 @@ def test_a_plain_replay_of_nasa_is_fair():
     results = jc.replay(TRACES / "nasa_19950801.tsv.gz", experiments=2, progress=False)
     table = jc.summarize(results).set_index("label")
     rules = table[table.index.str.contains("eviction")]
-    assert len(rules) == 4 and table.index.is_unique
+    assert len(rules) == 3 and table.index.is_unique
     np.testing.assert_allclose(rules.efficiency, rules.byte_hit_ratio, rtol=1e-5)
     assert (rules.write_ratio > 10 * table.write_ratio[table.learner].min()).all()
-    assert (table.efficiency_ci95 > 0.01).all()
+    assert (table.efficiency > 0.3).all()

@@ -10,14 +10,16 @@ from tuning.tuning_support import LOG, STORED
 import jaxcache as jc
 from jaxcache.cli import main
 from jaxcache.report.dataset import as_dataset
-from jaxcache.report.estimates import estimate
+from jaxcache.report.estimates import estimate, named
 from jaxcache.studies.compare import compare
 from jaxcache.tuning import Tuned
 from jaxcache.tuning.metrics import metric_of
 from jaxcache.tuning.trials import Trials, workloads_of
 from jaxcache.tuning.tuned import Estimate
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(plateau|at its bound|is noisy|start is kept)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(plateau|at its bound|is noisy|start is kept|led in the search)"
+)
 FLAGS = ["--period", "10", "--capacity", "3", "--steps", "2"]
 REPLAY = {"period": 10, "capacity": 3, "experiments": 8, "checkpoints": 10, "eviction": False}
 
@@ -46,13 +48,31 @@ def test_a_log_is_judged_on_its_later_half_with_an_interval_over_time():
     later = log.scenario(10, 3, warm_up=60)
     result = jc.simulate(later, tuned.policy, None, 8, checkpoints=range(66, 121, 6))
     assert tuned.after.mean == pytest.approx(result.efficiency.mean())
-    blocks = np.diff((result.reward - result.cost).mean(0), prepend=0) / 60
-    assert tuned.after.ci95 == pytest.approx(stats.t.ppf(0.975, 9) * stats.sem(blocks))
+    over_experiments = stats.t.ppf(0.975, 7) * stats.sem(result.efficiency)
+    assert tuned.after.ci95 == pytest.approx(over_experiments, abs=1e-6)
+    before = jc.simulate(later, tuned.start, None, 8, checkpoints=range(66, 121, 6))
+    lead = (result.reward - result.cost) - (before.reward - before.cost)
+    blocks = np.diff(lead.mean(0), prepend=0) / 60
+    assert tuned.change.ci95 == pytest.approx(stats.t.ppf(0.975, 9) * stats.sem(blocks), abs=1e-6)
 
     # What the search sees is the first half, whatever follows it.
     first, _ = log.split(0.5)
     alone = jc.tune(start, first.scenario(10, 3), steps=2, final_experiments=0)
     assert alone.history == tuned.history
+
+
+def test_the_requests_of_the_score_do_not_choose_the_answer():
+    """A short memory suits the first part, and loses to the start on the steady rest."""
+    random = np.random.default_rng(0)
+    shifting = np.repeat(np.arange(12), 50)
+    steady = random.choice(12, 600, p=np.r_[0.2, np.full(11, 0.8 / 11)])
+    first, rest = (jc.read_log({"id": ids}).scenario(5, 1) for ids in (shifting, steady))
+    start = jc.LFU(jc.Every(1), discount=0.999)
+    options = {"steps": 1, "experiments": 2, "final_experiments": 2, "freeze": "schedule"}
+    with pytest.warns(UserWarning, match="led in the search"):
+        tuned = jc.tune(start, first, score_on=rest, **options)
+    assert tuned.policy.discount < 0.9
+    assert tuned.change.mean < 0
 
 
 @pytest.mark.parametrize("metric", ["efficiency", "hit_ratio", "regret"])
@@ -63,19 +83,22 @@ def test_the_interval_over_time_is_that_of_a_table(metric):
     policy = jc.LFU()
     workloads = workloads_of([policy], scenario, None)
     trials = Trials(workloads, metric_of(metric), seed=0, experiments=1, together=1)
-    (samples,) = trials.samples([policy], range(1), workloads)
-    results = as_dataset(jc.simulate(scenario, policy, None, 1, checkpoints=10))
-    table = estimate(results, metric.replace("hit_ratio", "object_hit_ratio"))
-    assert Estimate.of(samples) == pytest.approx([each.item() for each in table], rel=1e-5)
+    pair = {"usual": policy, "quick": jc.LFU(jc.Every(1))}
+    _, (usual, quick) = trials.scores(list(pair.values()), range(1), workloads)
+    runs = {name: jc.simulate(scenario, pair[name], None, 1, checkpoints=10) for name in pair}
+    results = as_dataset(runs)
+    name = metric.replace("hit_ratio", "object_hit_ratio")
+    table = [each[1].item() for each in estimate(results, name, named(results, "usual"))]
+    assert Estimate.of(quick - usual) == pytest.approx(table, rel=1e-4)
 
 
-def test_a_users_metric_has_a_score_on_a_log_and_no_interval(tmp_path):
+def test_a_users_metric_has_a_score_on_a_log_and_no_interval_over_time(tmp_path):
     scenario = jc.read_log(LOG).scenario(10, 3)
     options = {"steps": 1, "final_experiments": 8, "survey": False, "freeze": "schedule"}
     tuned = jc.tune(jc.LFU(discount=0.999), scenario, metric=lambda r: r.hits[-1], **options)
     later = jc.simulate(jc.read_log(LOG).scenario(10, 3, warm_up=60), tuned.policy, None, 8)
     assert tuned.after.mean == pytest.approx(later.hits[:, -1].mean())
-    assert np.isnan(tuned.after.ci95)
+    assert np.isnan(tuned.change.ci95)
     assert "nan" not in repr(tuned) + "".join(tuned.warnings)
     tuned.save(tmp_path)
     assert repr(Tuned.load(tmp_path)) == repr(tuned)
