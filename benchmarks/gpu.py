@@ -15,7 +15,10 @@ import tyro
 import jaxcache as jc
 
 PLAIN = "The plain script"
-POLICIES = {"`MCUCBSC(Every(10))`": jc.MCUCBSC(), "`AdaptiveUCB()`": jc.AdaptiveUCB()}
+POLICIES = {
+    "`MCUCBSC(Every(10))`": jc.MCUCBSC(solver=jc.Greedy(), start="single"),
+    "`AdaptiveUCB()`": jc.AdaptiveUCB(),
+}
 
 
 def measured(name: str, experiments: int, horizon: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What each solver gains and costs in the default scenario, as the table of docs/results.md."""
 
+import functools
 import time
 
 import numpy as np
@@ -36,7 +37,7 @@ def main(horizon: int = 50_000, experiments: int = 16, seed: int = 0) -> None:
     greedy: dict[type, np.ndarray] = {}
     for solver in SOLVERS:
         cells = [f"`{solver!r}`"]
-        for kind in (jc.Informed, jc.MCUCBSC):
+        for kind in (jc.Informed, functools.partial(jc.MCUCBSC, start="single")):
             efficiency, microseconds = measure(kind(solver=solver), horizon, experiments, seed)
             gain, margin = mean_and_ci95(efficiency - greedy.setdefault(kind, efficiency))
             cells += [

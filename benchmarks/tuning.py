@@ -55,12 +55,15 @@ CASES = {
 
 def epsilon_greedy(epsilon: float, periods: float = 10, forgetting: float = 0) -> Strategy:
     return jc.EpsilonGreedy(
-        epsilon, jc.Every(round(periods)), discount=1 - forgetting if forgetting else None
+        epsilon,
+        jc.Every(round(periods)),
+        discount=1 - forgetting if forgetting else None,
+        solver=jc.Greedy(),
     )
 
 
 def mcucbsc(gamma: float) -> Strategy:
-    return jc.MCUCBSC(jc.Sqrt(gamma))
+    return jc.MCUCBSC(jc.Sqrt(gamma), solver=jc.Greedy(), start="single")
 
 
 def row(*cells: str) -> None:

@@ -189,11 +189,39 @@ def shaped(what: str, values: Any, shape: tuple[int, ...]) -> jax.Array:
     raise InputError(f"{what} {found}. Return shape {shape}.")
 
 
+def form(state: Any) -> Any:
+    """The type and shape of each array in a pytree, as text."""
+    return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", state)
+
+
 def labels(value: Any) -> list | None:
-    """The keys of a mapping, or the index of a pandas object, if it has any."""
+    """The keys of a mapping, or the labels on the first axis of a pandas or xarray object."""
     if isinstance(value, Mapping):
         return list(value)
-    return list(value.index) if hasattr(value, "to_numpy") and hasattr(value, "index") else None
+    if hasattr(value, "to_numpy") and hasattr(value, "index"):
+        return list(value.index)
+    return _coordinate(value, 0)
+
+
+def columns(value: Any) -> list | None:
+    """The labels on the last axis of a pandas or xarray matrix."""
+    return list(value.columns) if hasattr(value, "columns") else _coordinate(value, -1)
+
+
+def _coordinate(value: Any, axis: int) -> list | None:
+    if hasattr(value, "indexes") and value.dims and value.dims[axis] in value.indexes:
+        return list(value.indexes[value.dims[axis]])
+    return None
+
+
+def unlabelled(name: str, value: Any) -> None:
+    """Refuse labels that there is nothing to match with. 0, 1, 2, ... only number the places."""
+    keys = labels(value)
+    if keys is not None and keys != list(range(len(keys))):
+        raise InputError(
+            f"{name} has the labels {keys[:3]!r:.60}, and there is nothing to match them with. "
+            "Put it in order, and give an array with no labels."
+        )
 
 
 def by_id(value: Any, ids: Sequence | None, name: str = "features") -> Any:

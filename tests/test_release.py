@@ -176,9 +176,11 @@ def test_a_tuned_policy_opens(tmp_path):
     )
     assert isinstance(tuned.policy, jc.EpsilonGreedy)
     tuned.save(tmp_path)
+    # The solver was a default when the file was written.
+    specs = {key: stored[key][:-1] + ", solver=Greedy())" for key in ("policy", "start")}
     assert (
         json.loads((tmp_path / "tuned.json").read_text()).items()
-        >= (stored | {"format": FORMAT}).items()
+        >= (stored | specs | {"format": FORMAT}).items()
     )
 
 

@@ -91,6 +91,8 @@ def _check_scenario(scenario: Scenario) -> None:
             f"The bounds need a fixed popularity and 0 to U users, not {scenario.demand!r}. "
             "Leave it out."
         )
+    if scenario.demand.unscored:
+        raise InputError("The bounds count every period from the first. Leave warm_up out.")
     if scenario.layout == "shuffled" and np.ptp(scenario.sizes) > 0:
         raise InputError(
             "The bounds need fixed sizes, and layout='shuffled' deals them afresh in each "

@@ -43,6 +43,7 @@ class Totals(NamedTuple):
     hits: Num[Array, "*regions files"]
     requests: Int[Array, "*regions files"] | None  # Of a log, whose warm-up does not count.
     bad_periods: Scalar
+    unscored: Scalar  # How much of the stream of requests the warm-up took.
 
 
 def counts_real_hits(scenario: Scenario) -> bool:
@@ -79,6 +80,7 @@ def empty_accounts(
         hits=hits,
         requests=None if scenario.demand.sampled else requests,
         bad_periods=jnp.int32(0),
+        unscored=jnp.int32(0),
     )
     return tally, totals
 
@@ -156,6 +158,7 @@ def add_segment(totals: Totals, tally: Tally, world: World, amounts: Array) -> T
         hits=totals.hits + hits_of(tally, world),
         requests=None if totals.requests is None else totals.requests + requests,
         bad_periods=totals.bad_periods + tally.bad_periods,
+        unscored=totals.unscored,
     )
 
 
@@ -181,6 +184,11 @@ def total(counts: Array) -> Scalar:
     """The sum of all hits or requests."""
     flat = counts.ravel()
     return reduce_each(add=flat)[0] if jnp.issubdtype(flat.dtype, jnp.integer) else stable_sum(flat)
+
+
+def scored_requests(totals: Totals, drawn: Scalar) -> Scalar:
+    """The number of requests since the warm-up, when so much of the stream is `drawn`."""
+    return drawn - totals.unscored if totals.requests is None else total(totals.requests)
 
 
 def first_load(scenario: Scenario, world: World) -> Scalar:

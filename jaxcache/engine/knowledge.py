@@ -12,22 +12,31 @@ from jaxcache.model.world import World
 from jaxcache.policies.facts import Facts
 from jaxcache.policies.network_facts import NetworkFacts
 from jaxcache.policies.policy import Policy
-from jaxcache.policies.starts import by_position
+from jaxcache.policies.starts import Prior, by_position
 from jaxcache.policies.wrappers import DecidesOnChange, with_start
 
 Rates = Float[Array, "*regions files"]
 
 
 def facts_at(
-    scenario: Scenario, world: World, phase: Phase, period: Scalar, hindsight: Rates | None = None
+    scenario: Scenario,
+    policy: Policy,
+    world: World,
+    phase: Phase,
+    period: Scalar,
+    hindsight: Rates | None = None,
 ) -> Facts:
     """All that a policy may be told at `period`. Its predictions are zeros, until it decides."""
     demand = scenario.demand
+    max_users, topology = world.max_users, world.topology
+    if not _knows_theta(policy):
+        max_users = demand.max_users_before(world, period)
+        topology = demand.topology_before(world, period)
     predictions = None if scenario.predictions is None else jnp.zeros(world.requests_shape)
     known = {
         "sizes": world.sizes,
         "capacity": world.capacity,
-        "max_users": world.max_users,
+        "max_users": max_users,
         "cost_weight": jnp.asarray(scenario.cost_weight, float),
         "horizon": world.horizon.astype(float),
         "skew": None if scenario.skew is None else jnp.asarray(scenario.skew, float),
@@ -39,15 +48,22 @@ def facts_at(
         "fractional": scenario.fractional,
         "own_values": world.own_values,
         "own_load_costs": world.own_load_costs,
+        "price_scale": world.price_scale,
         "foresight": Foresight(predictions, scenario.context_at(world, period)),
         # A start of one file a period could take all of a demand that ends.
         "default_start": "single" if demand.length is None else "packed",
         "free_to_load": (demand.unscored > 0) & world.available(demand.unscored),
     }
-    if isinstance(world.topology, SeveralCaches):
+    if isinstance(topology, SeveralCaches):
         nothing = jnp.zeros(world.cached_shape, bool)
-        return NetworkFacts(**known, topology=world.topology, cached=nothing)
+        return NetworkFacts(**known, topology=topology, cached=nothing)
     return Facts(**known)
+
+
+def _knows_theta(policy: Policy) -> bool:
+    """Whether it is given θ, or estimates of it. Those are shares of the whole run's U."""
+    parts = jax.tree.leaves(policy, is_leaf=lambda part: isinstance(part, Prior))
+    return "demand" in policy.told or any(isinstance(part, Prior) for part in parts)
 
 
 def wrapped(policy: Policy, scenario: Scenario, world: World, facts: Facts) -> Policy:
@@ -68,7 +84,9 @@ def hindsight_for(policy: Policy, scenario: Scenario, world: World, first: Phase
     demand = scenario.demand
 
     def share(period: Scalar, phase: Phase) -> Rates:
-        length = jnp.minimum(phase.end, world.horizon + 1) - period
+        if demand.sampled:  # Given requests leave the warm-up out by their `scored_share`.
+            period = jnp.maximum(period, demand.unscored + 1)
+        length = jnp.maximum(jnp.minimum(phase.end, world.horizon + 1) - period, 0)
         return demand.average_periods(period, length) / world.horizon * phase.rates
 
     def add_next(carry: tuple[Phase, Rates]) -> tuple[Phase, Rates]:

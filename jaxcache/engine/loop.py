@@ -5,7 +5,6 @@ into steps, each of which ends at a switching period at the latest. A CPU runs a
 block of steps. An accelerator has blocks of a fixed length, and may take several steps an epoch.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,10 +16,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 from jaxcache.backend import loops
 from jaxcache.backend.loops import batch_max, select
 from jaxcache.bounds.baseline import Measure, References, references
-from jaxcache.engine import accounts, knowledge
+from jaxcache.engine import accounts, knowledge, reports
 from jaxcache.engine.accounts import Tally, Totals
 from jaxcache.engine.agent import Agent, act, facts_for, make_agent
-from jaxcache.engine.results import Checkpoint, Period, checked_reports
+from jaxcache.engine.results import Checkpoint, Period
 from jaxcache.faults import Fault
 from jaxcache.model import system
 from jaxcache.model.demand import Phase
@@ -51,7 +50,9 @@ class Run(NamedTuple):
     hindsight: Float[Array, "*regions files"] | None  # Rates that it is told in place of a phase's.
 
     def facts(self, phase: Phase, period: Scalar) -> Facts:
-        return knowledge.facts_at(self.scenario, self.world, phase, period, self.hindsight)
+        return knowledge.facts_at(
+            self.scenario, self.policy, self.world, phase, period, self.hindsight
+        )
 
 
 class State(NamedTuple):
@@ -186,6 +187,8 @@ def settle(run: Run, state: State, end: Scalar) -> State:
     totals = select(
         scored, accounts.add_segment(state.totals, state.tally, run.world, amounts), state.totals
     )
+    is_warm_up = state.since <= run.scenario.demand.unscored
+    totals = totals._replace(unscored=jnp.where(is_warm_up, state.clock.drawn, totals.unscored))
     return state._replace(since=end, tally=jax.tree.map(jnp.zeros_like, state.tally), totals=totals)
 
 
@@ -193,18 +196,16 @@ def checkpoint(run: Run, state: State, recorded: Tally | None) -> Checkpoint:
     """All that is kept of a run so far, and of the period with the `recorded` tally."""
     world, totals = run.world, state.totals
     amounts = totals.amounts.value
-    policy = by_position(run.policy, world.order)
-    facts = _latest_facts(run, state)
-    facts = dataclasses.replace(facts, foresight=facts.foresight._replace(predictions=None))
-    reports = policy.report(facts, state.agent.state)
+    facts = run.facts(state.phase, state.agent.last_switch)
+    reported = reports.reported(run.policy, facts, world, state.agent)
     return Checkpoint(
         amounts=amounts,
         hits=accounts.total(totals.hits),
-        requests=state.clock.drawn if totals.requests is None else accounts.total(totals.requests),
+        requests=accounts.scored_requests(totals, state.clock.drawn),
         bad_periods=None if run.measure.bad_below is None else totals.bad_periods,
         log_probability=state.agent.log_probability,
         faults=_faults(state, amounts),
-        reports=checked_reports(policy, reports, world),
+        reports=reports.in_user_order(reported, run.scenario, run.policy, world),
         cached=None if recorded is None else world.in_user_order(state.agent.cached),
         requested=None if recorded is None else world.in_user_order(recorded.requests),
     )

@@ -12,10 +12,8 @@ from jax import Array
 
 from jaxcache import checks
 from jaxcache.backend.arrays import Numbers
-from jaxcache.errors import InputError
 from jaxcache.intervals import mean_and_ci95
 from jaxcache.model.prices import net_reward_of
-from jaxcache.model.world import World
 from jaxcache.policies.policy import Policy
 from jaxcache.policies.strategy import Strategy, is_learner
 
@@ -213,22 +211,6 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
         cost_on_miss=cost_on_miss,
         reports=at_checkpoints(stops.reports),
     )
-
-
-def checked_reports(policy: Policy, reports: Any, world: World) -> dict[str, Array]:
-    """What `report` returned, with each axis of files in the user's order."""
-    method = f"{type(policy).__name__}.report"
-    if not isinstance(reports, dict) or not all(isinstance(name, str) for name in reports):
-        raise InputError(f"{method} returned {reports!r:.60}. Return a dict of arrays by name.")
-    checked = {}
-    for name, value in reports.items():
-        if not eqx.is_array_like(value):
-            raise InputError(f"{method} returned {value!r:.60} as {name!r}. Return an array.")
-        checked[name] = jnp.asarray(value)
-        for axis, length in enumerate(jnp.shape(value)):
-            if length == len(world.order):
-                checked[name] = world.in_user_order(checked[name], axis)
-    return checked
 
 
 def _summary(result: Result) -> str:

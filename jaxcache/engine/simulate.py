@@ -10,6 +10,7 @@ from jaxcache import checks
 from jaxcache.bounds.baseline import Baseline
 from jaxcache.engine import dispatch
 from jaxcache.engine.batch import Job
+from jaxcache.engine.reports import values_reported
 from jaxcache.engine.results import Result
 from jaxcache.engine.rollout import labelled
 from jaxcache.engine.tiles import Grid
@@ -72,11 +73,14 @@ def simulate(
     job = Job(horizon, periods, checks.seed(seed), measure, bool(record))
     per_row = horizon * scenario.files if record else len(periods)
     values = experiments * scenario.topology.rows * per_row
-    if values > checks.MAX_CELLS:
+    reported = experiments * len(periods) * values_reported(scenario, policy)
+    if values + reported > checks.MAX_CELLS:
         fix = "Record a smaller run" if record else "Keep fewer checkpoints"
+        if reported > values:
+            fix = f"Keep fewer checkpoints, or let {type(policy).__name__}.report return less"
         raise InputError(
-            f"The results would have {values:,} values, and the limit is {checks.MAX_CELLS:,}. "
-            f"{fix}."
+            f"The results would have {values + reported:,} values, and the limit is "
+            f"{checks.MAX_CELLS:,}. {fix}."
         )
 
     grid = Grid([scenario], [job], [policy], range(experiments))

@@ -11,6 +11,7 @@ from jaxcache.backend import platform
 from jaxcache.engine import blocks, effort
 from jaxcache.engine.batch import Batch, Job, memory_limit
 from jaxcache.engine.programs import MOST_PROGRAMS
+from jaxcache.engine.reports import values_reported
 from jaxcache.engine.stacking import batch_key, groups
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
@@ -43,11 +44,16 @@ def local_limits() -> Limits:
         return limits._replace(host=local_limits())
 
 
-def bytes_per_run(scenarios: Sequence[Scenario], job: Job, fixed_length: bool) -> int:
+def bytes_per_run(
+    scenarios: Sequence[Scenario], job: Job, fixed_length: bool, policy: Strategy | None = None
+) -> int:
     """A first guess at the device memory that one run needs. XLA has the last word."""
     scenario = scenarios[0]
     cells = scenario.topology.rows * scenario.files
     needed = 200 * cells + 100 * len(job.periods)
+    if policy is not None:
+        stops = job.horizon if job.record else len(job.periods)
+        needed += 8 * (stops + 2) * values_reported(scenario, policy)
     if scenario.features is not None:
         needed += 8 * scenario.features.size
     if job.record:
@@ -118,7 +124,7 @@ def cut(
         for team in _lacking_the_same(missing[points], columns):
             rows, experiments = np.nonzero(missing[points, team[0]])
             lanes = np.array(points)[rows], experiments
-            size = _shape(scenarios, job, own, shape or (len(rows), len(team)))
+            size = _shape(scenarios, policy, job, own, shape or (len(rows), len(team)))
             if shape is None and (pad or own.fixed_length):
                 size = _padded(scenarios, policy, job, own, size, len(rows))
             found.append(list(_tiles(lanes, team, size, own is not limits, group=len(found))))
@@ -162,17 +168,21 @@ def _lacking_the_same(missing: np.ndarray, columns: list[int]) -> list[list[int]
     return groups(wanted, lambda column: missing[:, column].tobytes())
 
 
-def _most_runs(scenarios: Sequence[Scenario], job: Job, limits: Limits) -> int:
+def _most_runs(scenarios: Sequence[Scenario], policy: Strategy, job: Job, limits: Limits) -> int:
     """On one device at once."""
-    in_memory = limits.memory // bytes_per_run(scenarios, job, limits.fixed_length)
+    in_memory = limits.memory // bytes_per_run(scenarios, job, limits.fixed_length, policy)
     return max(1, min(limits.cells // effort.cells(scenarios[0], limits.fixed_length), in_memory))
 
 
 def _shape(
-    scenarios: Sequence[Scenario], job: Job, limits: Limits, wanted: tuple[int, int]
+    scenarios: Sequence[Scenario],
+    policy: Strategy,
+    job: Job,
+    limits: Limits,
+    wanted: tuple[int, int],
 ) -> tuple[int, int]:
     """The lanes and settings of the fewest equal tiles that hold those that are `wanted`."""
-    runs = _most_runs(scenarios, job, limits)
+    runs = _most_runs(scenarios, policy, job, limits)
     settings = _even(wanted[1], max(1, runs // min(4, wanted[0])))
     lanes = _even(wanted[0], limits.devices * max(1, runs // settings))
     return lanes + -lanes % limits.devices, settings
@@ -192,7 +202,7 @@ def _padded(
     """
     lanes, settings = shape
     each = lanes // limits.devices
-    most = max(1, _most_runs(scenarios, job, limits) // settings)
+    most = max(1, _most_runs(scenarios, policy, job, limits) // settings)
     if limits.fixed_length:
         usual = min(most, 2 ** math.ceil(math.log2(each)))
         worth_it = each * settings * effort.cells(scenarios[0], True) < _FILL_CELLS

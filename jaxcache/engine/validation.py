@@ -14,8 +14,8 @@ from jaxcache.backend import platform, rng
 from jaxcache.backend.periods import NEVER
 from jaxcache.bounds.baseline import Baseline, Measure
 from jaxcache.engine import knowledge, rule_loop
-from jaxcache.engine.agent import act, facts_for, make_agent
-from jaxcache.engine.results import checked_reports
+from jaxcache.engine.agent import act, make_agent
+from jaxcache.engine.reports import reported
 from jaxcache.engine.rule_scenario import for_a_rule
 from jaxcache.errors import InputError, unknown
 from jaxcache.model import system
@@ -155,12 +155,11 @@ def _first_decision(scenario: Scenario, policy: Policy) -> Any:
         first = jnp.int32(1)
         world = system.make_world(scenario, rng.as_key(np.zeros(2, np.uint32)), 1)
         phase = Phase(jnp.zeros(world.requests_shape), None, first)  # type: ignore[arg-type]
-        facts = knowledge.facts_at(scenario, world, phase, first)
-        policy = by_position(policy, world.order)
-        agent = make_agent(policy, facts, world)
-        agent = act(policy, facts, world, agent, first, lambda length: facts.foresight)
-        reports = policy.report(facts_for(policy, facts, world, agent, first)[0], agent.state)
-        return checked_reports(policy, reports, world)
+        facts = knowledge.facts_at(scenario, policy, world, phase, first)
+        ordered = by_position(policy, world.order)
+        agent = make_agent(ordered, facts, world)
+        agent = act(ordered, facts, world, agent, first, lambda length: facts.foresight)
+        return reported(policy, facts, world, agent)
 
 
 def _horizon(scenario: Scenario, given: Any) -> int:

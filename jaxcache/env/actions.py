@@ -22,6 +22,7 @@ Holdings = Shaped[Array, "*caches files"]
 
 def checked(action: object, shape: tuple[int, ...], fractional: bool = False) -> Any:
     """The action as an array. Its values can be checked only where they are not traced."""
+    checks.unlabelled("action", action)
     floats = "fractions from 0 to 1" if fractional else "float scores"
     advice = f"Give booleans or {floats}, of shape {shape}."
     try:

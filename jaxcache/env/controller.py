@@ -13,6 +13,7 @@ from jaxcache.env import saving
 from jaxcache.env.catalogue import Catalogue, Id
 from jaxcache.env.driver import Driver, Progress, Settings
 from jaxcache.errors import InputError
+from jaxcache.model.prices import checked_prices, scale_of
 from jaxcache.model.scenario import Scenario
 from jaxcache.policies.policy import Policy
 from jaxcache.policies.starts import Prior
@@ -81,6 +82,7 @@ class Controller:
         scenario = Scenario(
             catalogue.sizes, None, capacity, cost_weight=cost_weight, skew=0, feedback=feedback
         )
+        values = checked_prices(catalogue.prices.get("values"), None, scenario.files, None).values
         check_run(scenario, policy, None, None, None)
         _check_needs(policy, max_users)
         held = None if cached is None else catalogue.find("cached", cached)
@@ -98,6 +100,7 @@ class Controller:
             feedback=feedback,
             seed=checks.seed(seed),
             began_cached=held is not None,
+            price_scale=1.0 if values is None else float(scale_of(values, catalogue.sizes)),
         )
         self._driver = Driver(policy, catalogue, settings)
         self._progress = self._driver.begin(held)

@@ -43,6 +43,7 @@ class Settings(NamedTuple):
     feedback: str
     seed: int
     began_cached: bool = False  # Whether the user gave the first set.
+    price_scale: float = 1.0  # That of the first objects. It is kept, since states are in its unit.
 
 
 class Progress(NamedTuple):
@@ -230,6 +231,7 @@ class Driver:
             "cost_weight": settings.cost_weight,
             "horizon": horizon,
             "features": world.features,
+            "price_scale": settings.price_scale,
             "own_values": world.own_values,
             "own_load_costs": world.own_load_costs,
         }

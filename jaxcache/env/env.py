@@ -24,6 +24,7 @@ from jaxcache.model.demand import Phase
 from jaxcache.model.prices import net_reward
 from jaxcache.model.scenario import Scenario
 from jaxcache.model.system import Clock
+from jaxcache.model.topology import SeveralCaches
 from jaxcache.model.world import World, reordered
 from jaxcache.policies.schedules import Every
 from jaxcache.solvers.solver import SkipMisfits, Solver, by_ranking, check_capacity
@@ -173,7 +174,8 @@ class Env:
 
         Returns:
             (observation, state, reward, done, info). The reward is what was served, less w times
-            what was loaded.
+            what was loaded. On a network, `info` has each cache's part of these three as
+            "cache_reward", "cache_served" and "cache_loaded".
 
         Raises:
             InputError: if the action means nothing, or the state is another environment's.
@@ -257,6 +259,9 @@ def _step(rules: _Rules, state: Episode, action: Array) -> Step:
         invalid |= (world.capacity_units > limit).any()
     info |= {"overfull": overfull & (length > 0), "invalid": invalid}
     reward = net_reward(info["served"], info["loaded"], scenario.cost_weight)
+    if world.topology.caches:
+        by_cache = net_reward(info["cache_served"], info["cache_loaded"], scenario.cost_weight)
+        info["cache_reward"] = jnp.where(invalid, jnp.nan, by_cache)
 
     shown = rules.shown(world, cached)
     available = last.available
@@ -285,10 +290,16 @@ def _amounts(world: World, cached: Array, loads: Array, requests: Array) -> dict
         return stable_sum(prices * sum_rows(amounts.reshape(-1, len(prices))))
 
     served = world.topology.serving(cached) * requests
-    return {
-        "served": priced(world.values, world.topology.gained(served)),
+    earned = world.topology.gained(served)
+    amounts = {
+        "served": priced(world.values, earned),
         "loaded": priced(world.load_costs, loads),
         "traffic": priced(world.values, requests),
         "hits": accounts.total(served),
         "requests": accounts.total(requests),
     }
+    if isinstance(world.topology, SeveralCaches):
+        by_link = stable_sum(world.values * earned.astype(float))
+        amounts["cache_served"] = world.topology.by_cache(by_link)
+        amounts["cache_loaded"] = stable_sum(world.load_costs * loads.astype(float))
+    return amounts

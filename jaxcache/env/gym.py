@@ -49,7 +49,7 @@ class GymEnv(gymnasium.Env):
     def step(self, action: Any) -> tuple[Arrays, float, bool, bool, Arrays]:
         """As `Env.step`. The time left is observed, so an episode ends, and is never truncated."""
         observation, reward, done, info = self._episodes.step(action)
-        info = {name: value.item() for name, value in info.items()}
+        info = {name: value if value.ndim else value.item() for name, value in info.items()}
         return observation, float(reward), bool(done), False, info
 
 

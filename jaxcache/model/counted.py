@@ -1,5 +1,6 @@
 """Requests that are given: a log, or a matrix of counts."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxcache.backend.periods import NEVER
 from jaxcache.backend.sums import count, stable_sum
 from jaxcache.errors import InputError
 from jaxcache.model.demand import Demand, Phase
+from jaxcache.model.topology import SeveralCaches, Topology
 from jaxcache.model.world import World, reordered
 
 CATALOGUES = ("known", "seen")
@@ -59,6 +61,13 @@ class Order(NamedTuple):
 
     files: Numbers  # [requests]
     next: Numbers | None = None  # [requests] the predicted time of the file's next request.
+
+
+class SharesSoFar(NamedTuple):
+    """Each region's share of the requests in so many first periods."""
+
+    periods: Numbers  # [marks] rising, from 0.
+    shares: Numbers  # [marks, regions]
 
 
 def checked_entries(name: str, matrix: Any, whole: bool = True) -> tuple[Entries, int]:
@@ -106,6 +115,10 @@ class Counted(Demand, public=False):
     new_files: Numbers | None = None
     totals: Numbers | None = None  # [entries + 1] the requests before each, if they come singly.
     order: Order | None = None
+    # What a policy may know, unless the user gave it: [periods + 1] the most requests in any of so
+    # many first periods, and the regions' shares.
+    busiest: Numbers | None = None
+    shares: SharesSoFar | None = None
 
     sampled: ClassVar[bool] = False
 
@@ -120,6 +133,21 @@ class Counted(Demand, public=False):
     @property
     def first_requests(self) -> Any:
         return self.seen_after
+
+    def max_users_before(self, world: World, period: Array) -> Array:
+        if self.busiest is None:
+            return world.max_users
+        busiest = jnp.take(self.busiest, period - 1, mode="clip")
+        # Until the first request, hope for one an object, as a controller does.
+        return jnp.where(busiest > 0, busiest, len(world.order)).astype(float)
+
+    def topology_before(self, world: World, period: Array) -> Topology:
+        if self.shares is None:
+            return world.topology
+        assert isinstance(world.topology, SeveralCaches)
+        latest = count(self.shares.periods < period) - 1
+        shares = jnp.asarray(self.shares.shares, float)[latest]
+        return dataclasses.replace(world.topology, shares=shares)
 
     def _counts_within(self, horizon: Array) -> tuple[Array, Array]:
         """[entries] the counts within the horizon, and those of them after the warm-up."""

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree, Scalar, Shaped
 
 from jaxcache.backend.arrays import Number
 from jaxcache.backend.periods import NEVER, whole_periods
+from jaxcache.model.topology import Topology
 from jaxcache.model.world import World
 from jaxcache.spec.parameters import Component
 
@@ -58,6 +59,14 @@ class Demand(Component, public=False):
     def first_requests(self) -> Any:
         """[files] the period of each file's first request, if it may be loaded only after that."""
         return None
+
+    def max_users_before(self, world: World, period: Scalar) -> Scalar:
+        """U, as far as the requests before `period` show it."""
+        return world.max_users
+
+    def topology_before(self, world: World, period: Scalar) -> Topology:
+        """The topology, with the regions' shares as far as those requests show them."""
+        return world.topology
 
     def scored_share(self, horizon: Array) -> Any:
         """The share of the requests that come after the warm-up."""

@@ -1,9 +1,11 @@
 """Popularity that changes, in steps of a whole number of periods."""
 
 import abc
+import copy
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +16,9 @@ from jaxcache.backend.arrays import Numbers
 from jaxcache.backend.periods import whole_periods
 from jaxcache.errors import InputError
 from jaxcache.spec.parameters import Component, parameter
+
+_STATE_STREAM = 4  # Of a drift's key. The lower ones are for `weights`.
+_USUAL_HORIZON = 50_000
 
 
 class Changing(Component, public=False):
@@ -65,6 +70,9 @@ class Drift(Changing):
     `step` is 100, unless a subclass makes it a parameter. Only the weights' proportions count,
     unless the class has `sets_load = True`. Their sum then multiplies the mean number of users,
     who are Poisson unless the scenario has other arrivals.
+
+    A drift that depends on its own past, such as a Markov chain, also defines `next_state`, and
+    perhaps `init_state`. `weights` then gets the state in place of the scenario's popularity.
     """
 
     step = 100.0
@@ -74,7 +82,8 @@ class Drift(Changing):
         """The popularity in one step.
 
         Args:
-            initial: [files] the scenario's popularity, in your order of files.
+            initial: the state. By default it is always the scenario's popularity: [files], in
+                your order of files.
             key: the same all through an experiment.
             period: the first period of the step, an int32 from 1.
 
@@ -82,10 +91,38 @@ class Drift(Changing):
             [files] weights from 0 up, in the same order.
         """
 
+    def init_state(self, initial: Array, key: Array) -> Any:
+        """The state in the first step: any pytree of arrays. By default, `initial` itself."""
+        return initial
+
+    def next_state(self, state: Any, key: Array, period: Array) -> Any:
+        """The state in the step that begins at `period`, with the shapes and types of the last.
+
+        Args:
+            key: fresh at each step.
+        """
+        return state
+
     def follow(self, initial: Array, key: Array, period: Array, memo: Any) -> tuple[Array, Any]:
-        weights = self.weights(initial, key, period)
+        state = self._state(initial, key, period, memo)
+        weights = self.weights(state, key, period)
         weights = checks.shaped(f"{type(self).__name__}.weights returned", weights, initial.shape)
-        return weights.astype(float), None
+        return weights.astype(float), (state,) if self._has_state() else None
+
+    def _has_state(self) -> bool:
+        return type(self).next_state is not Drift.next_state
+
+    def _state(self, initial: Array, key: Array, period: Array, memo: Any) -> Any:
+        if memo is None:
+            return self.init_state(initial, rng.subkey(key, _STATE_STREAM))
+        state = self.next_state(memo[0], rng.subkey(key, _STATE_STREAM, period), period)
+        before, after = checks.form(memo[0]), checks.form(state)
+        if before != after:
+            raise InputError(
+                f"{type(self).__name__}'s first state is {before}, but next_state returned "
+                f"{after}. Make them the same."
+            )
+        return state
 
 
 def _ranking(initial: Array, key: Array, number: Array) -> Array:
@@ -151,7 +188,8 @@ class Crossfade(Drift):
 
     def follow(self, initial: Array, key: Array, period: Array, memo: Any) -> tuple[Array, Any]:
         """The two rankings take a sort each, so a CPU keeps them while they last."""
-        if type(self).weights is not Crossfade.weights or platform.current().fixed_length:
+        is_plain = type(self).weights is Crossfade.weights and not self._has_state()
+        if not is_plain or platform.current().fixed_length:
             return super().follow(initial, key, period, memo)
         if memo is None:
             ends = self._ends(initial, key, period)
@@ -175,7 +213,16 @@ def _uniform(key: Array, stream: int, files: int) -> Array:
     return rng.unit_interval(rng.words(key, stream, jnp.arange(files)))
 
 
-def _births_warning(drift: Drift, last_birth: float, horizon: int, lifetime: float) -> str | None:
+def _last_birth(drift: "RiseAndFade | ShotNoise") -> float:
+    """A run fills it in. It is missing only where a user's own code calls `weights`."""
+    return _USUAL_HORIZON if drift.last_birth is None else drift.last_birth
+
+
+def _births_warning(
+    drift: Drift, last_birth: float | None, horizon: int, lifetime: float
+) -> str | None:
+    if last_birth is None:
+        return None
     if 0.2 * (last_birth + lifetime) <= horizon + lifetime <= 2 * last_birth + 4 * lifetime:
         return None
     if horizon < last_birth:
@@ -184,7 +231,7 @@ def _births_warning(drift: Drift, last_birth: float, horizon: int, lifetime: flo
         effect = "no new file comes in most of the run"
     return (
         f"{drift!r} has births until period {last_birth:,.0f}, and the horizon is {horizon:,}, "
-        f"so {effect}. Give it last_birth={horizon}."
+        f"so {effect}. Leave last_birth out, or give it last_birth={horizon}."
     )
 
 
@@ -193,17 +240,18 @@ class RiseAndFade(Drift):
 
     Args:
         peak_age: the age at which a file is most popular.
-        last_birth: files are born at uniform random times from −4·`peak_age` to this period.
+        last_birth: files are born at uniform random times from −4·`peak_age` to this period. By
+            default it is the run's horizon.
         step: the periods for which one popularity holds.
     """
 
     peak_age: float = parameter(2_000, low=1)
-    last_birth: float = parameter(50_000, low=0, kw_only=True)
+    last_birth: float | None = parameter(None, low=0, kw_only=True)
     step: float = parameter(100, low=1, kw_only=True)
 
     def weights(self, initial: Array, key: Array, period: Array) -> Array:
         earliest = 4 * self.peak_age
-        birth = _uniform(key, 1, len(initial)) * (self.last_birth + earliest) - earliest
+        birth = _uniform(key, 1, len(initial)) * (_last_birth(self) + earliest) - earliest
         # Some file must be there to request from the start.
         eldest = birth == jnp.min(jnp.where(initial > 0, birth, jnp.inf))
         age = jnp.asarray(period, float) - jnp.where(eldest, jnp.minimum(birth, 0), birth)
@@ -235,7 +283,8 @@ class ShotNoise(Drift):
     Args:
         lifetimes: each file takes one of these at random.
         tail: the exponent of the Pareto draw.
-        last_birth: births are from the longest lifetime before period 1 until this period.
+        last_birth: births are from the longest lifetime before period 1 until this period. By
+            default it is the run's horizon.
         step: the periods for which one popularity holds.
     """
 
@@ -243,7 +292,7 @@ class ShotNoise(Drift):
         default=(500, 2_000, 10_000), converter=_lifetimes, metadata={"list": True}
     )
     tail: float = parameter(2.5, above=1)
-    last_birth: float = parameter(50_000, low=0, kw_only=True)
+    last_birth: float | None = parameter(None, low=0, kw_only=True)
     step: float = parameter(250, low=1, kw_only=True)
 
     sets_load: ClassVar[bool] = True
@@ -252,8 +301,8 @@ class ShotNoise(Drift):
         files = len(initial)
         lifetimes = jnp.array(self.lifetimes, float)
         step = whole_periods(self.step)
-        span = self.last_birth + lifetimes.max()
-        age = period - 1 - (self.last_birth - span * _uniform(key, 1, files))
+        span = _last_birth(self) + lifetimes.max()
+        age = period - 1 - (_last_birth(self) - span * _uniform(key, 1, files))
         which = rng.below(rng.words(key, 2, jnp.arange(files)), jnp.int32(len(lifetimes)))
         lifetime = lifetimes[which]
         volume = (1 - 1 / self.tail) * (1 - _uniform(key, 3, files)) ** (-1 / self.tail)  # Mean 1.
@@ -263,3 +312,19 @@ class ShotNoise(Drift):
 
     def warning(self, horizon: int) -> str | None:
         return _births_warning(self, self.last_birth, horizon, max(self.lifetimes))
+
+
+def lasting(drift: Changing, horizon: Array) -> Changing:
+    """The drift, in which any births that were given no end last as long as the run."""
+
+    def has_births(part: object) -> bool:
+        return isinstance(part, RiseAndFade | ShotNoise)
+
+    def until_horizon(part: Any) -> Any:
+        if not has_births(part) or part.last_birth is not None:
+            return part
+        filled = copy.copy(part)
+        vars(filled)["last_birth"] = horizon.astype(float)
+        return filled
+
+    return jax.tree.map(until_horizon, drift, is_leaf=has_births)

@@ -13,8 +13,8 @@ from jaxcache.model import plane
 from jaxcache.model.counted import Counted, Entries, checked_entries
 from jaxcache.model.coverage import MAX_CACHES, Coverage, from_lists, ring
 from jaxcache.model.predictions import for_predictions
-from jaxcache.model.regional import Regional, dealt, with_entries
-from jaxcache.model.scenario import Scenario, replayed, sizes_for
+from jaxcache.model.regional import Regional, dealt, shares_so_far, with_entries
+from jaxcache.model.scenario import Scenario, ids_of_columns, replayed, sizes_for
 from jaxcache.model.topology import SeveralCaches
 from jaxcache.solvers.units import to_units
 
@@ -96,7 +96,8 @@ class Network(Scenario):
         elif _entries is None:
             self.demand = dealt(whole, shares, self.files)
         else:
-            self.demand = with_entries(whole, _entries)
+            so_far = shares_so_far(_entries, coverage.regions, self.files)
+            self.demand = dataclasses.replace(with_entries(whole, _entries), shares=so_far)
             asked = np.bincount(_entries.files // self.files, _entries.counts, coverage.regions)
             shares = asked / asked.sum()
             regional = True
@@ -176,6 +177,7 @@ class Network(Scenario):
         Returns:
             A network whose shares are those of the counts.
         """
+        options["_ids"] = ids_of_columns(counts, sizes, options)
         if not hasattr(counts, "tocsr"):
             counts = checks.numbers("counts", counts, 0, checks.MAX_REQUESTS)
         if counts.ndim != 3 or not all(counts.shape):
@@ -185,7 +187,7 @@ class Network(Scenario):
             )
         periods, regions, files = counts.shape
         entries, _ = checked_entries("counts", counts.reshape((periods, regions * files)))
-        sizes = sizes_for("counts", files, sizes, None)
+        sizes = sizes_for("counts", files, sizes, options["_ids"])
         return replayed_by_region(entries, regions, sizes, capacity, **options)
 
     @classmethod
@@ -274,6 +276,7 @@ def _capacities(given: Any, scenario: Scenario) -> np.ndarray:
             "capacities is traced. Build each Network outside jit, and stack them with "
             "jax.tree.map."
         )
+    checks.unlabelled("capacities", given)
     if np.ndim(np.asarray(given, object)) != 1 or not 1 <= len(given) <= MAX_CACHES:
         raise InputError(
             f"capacities is {given!r:.60}. Give a list with one for each cache, up to "
@@ -300,6 +303,7 @@ def _coverage(given: Any, capacities: np.ndarray | None, files: int) -> Coverage
 
 
 def _shares(given: Any, regions: int) -> Any:
+    checks.unlabelled("shares", given)
     shares = checks.numbers("shares", np.ones(regions) if given is None else given, 0, 1e30)
     if shares.shape != (regions,):
         raise InputError(
@@ -312,6 +316,7 @@ def _shares(given: Any, regions: int) -> Any:
 
 def _gains(given: Any, coverage: Coverage) -> Any:
     """[places, regions], with 0 past the end of a list."""
+    checks.unlabelled("gains", given)
     is_nested = checks.is_list(given) and all(map(checks.is_list, given))
     if not is_nested or len(given) != coverage.regions:
         raise InputError(

@@ -16,6 +16,7 @@ _MOST_USERS = 1_000_000
 def discs_of(caches: Any, radius: Any) -> np.ndarray:
     """[caches, 3] x, y and the radius."""
     centres = _points("caches", caches, MAX_CACHES)
+    radius = checks.by_id(radius, checks.labels(caches) or range(len(centres)), "radius")
     radii = checks.numbers("radius", radius, 0, above=True)
     if radii.shape not in ((), (len(centres),)):
         raise InputError(

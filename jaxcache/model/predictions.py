@@ -113,8 +113,10 @@ def checked_predictions(given: Any, files: int, ids: Sequence | None) -> Predict
             f"predictions is {given!r:.60}. Give NoisyOracle(0.75), or a matrix of "
             "[periods, files]."
         )
-    if ids is not None and hasattr(given, "columns"):
-        given = given.iloc[:, checks.places_of("predictions", list(given.columns), ids)]
+    labels = checks.columns(given)
+    if ids is not None and labels is not None:
+        places = checks.places_of("predictions", labels, ids)
+        given = given.iloc[:, places] if hasattr(given, "iloc") else given[..., places]
     entries, columns = checked_entries("predictions", given, whole=False)
     if columns != files:
         raise InputError(

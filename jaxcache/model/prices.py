@@ -40,6 +40,15 @@ def covered_by_miss(load_costs: Any, values: Any, cost_weight: Any, in_bytes: bo
     return xp.where(cost_weight > 0, covered, load_costs)
 
 
+def scale_of(values: Any, sizes: Any) -> Any:
+    """A power of two that brings the largest value per unit of size near 1.
+
+    Prices times this are exact, and their squares stay within float32 whatever their unit.
+    """
+    exponent = jnp.frexp(jnp.max(jnp.asarray(values, float) / jnp.asarray(sizes, float)))[1]
+    return jnp.ldexp(jnp.ones(()), jnp.clip(-exponent, -80, 80))
+
+
 class InBytes(NamedTuple):
     """Values that are the bytes of an average response, so that reward is still traffic."""
 

@@ -15,11 +15,12 @@ from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import stable_sum
 from jaxcache.errors import InputError
 from jaxcache.model import alias, sampled
-from jaxcache.model.counted import Counted, Entries
+from jaxcache.model.counted import Counted, Entries, SharesSoFar
 from jaxcache.model.demand import Demand, Phase
 from jaxcache.model.world import World
 
 _MOST_DEALT = 100_000_000  # Entries × regions.
+_MARKS = 128  # So many times in a log, the regions' shares are counted again.
 
 
 class Regional(Demand, public=False):
@@ -38,6 +39,10 @@ class Regional(Demand, public=False):
     @property
     def length(self) -> int | None:
         return self.whole.length
+
+    @property
+    def unscored(self) -> Any:
+        return self.whole.unscored
 
     def warning(self, horizon: int) -> str | None:
         return self.whole.warning(horizon)
@@ -107,11 +112,13 @@ def dealt(whole: Counted, shares: np.ndarray, files: int) -> Counted:
             f"{len(counts):,} counts are too many to deal to {len(shares):,} regions: the limit "
             f"on their product is {_MOST_DEALT:,}. Replay a part, or give longer periods."
         )
-    random = np.random.RandomState(0)  # NumPy keeps this generator's numbers the same for good.
     left = counts.astype(np.int64)
     shares_left = np.cumsum(shares[::-1])[::-1]
     parts = []
     for region, share in enumerate(shares):
+        # NumPy keeps this generator's numbers the same for good. Each region has its own, so that
+        # later requests do not change how earlier ones are dealt.
+        random = np.random.RandomState(region)
         taken = random.binomial(left, min(share / shares_left[region], 1) if share else 0)
         left = left - taken
         kept = np.flatnonzero(taken)
@@ -119,6 +126,22 @@ def dealt(whole: Counted, shares: np.ndarray, files: int) -> Counted:
     joined = np.concatenate(parts, axis=1)
     origins, cells, counts = joined[:, np.argsort(joined[0], kind="stable")]
     return with_entries(whole, Entries(np.searchsorted(origins, offsets), cells, counts))
+
+
+def shares_so_far(entries: Entries, regions: int, files: int) -> SharesSoFar:
+    """They are counted again whenever the log has grown by a seventh. Each region starts at 1."""
+    length = len(entries.offsets) - 1
+    marks = np.arange(_MARKS)
+    periods = np.maximum(marks, np.floor(checks.MAX_HORIZON ** (marks / _MARKS)) - 1).astype(
+        np.int32
+    )
+    ends = entries.offsets[np.minimum(periods, length)]
+    asked = np.ones((_MARKS, regions))
+    for mark in marks[1:]:
+        new = slice(ends[mark - 1], ends[mark])
+        by_region = np.bincount(entries.files[new] // files, entries.counts[new], regions)
+        asked[mark] = asked[mark - 1] + by_region
+    return SharesSoFar(periods, asked / asked.sum(axis=1, keepdims=True))
 
 
 def with_entries(whole: Counted, entries: Entries) -> Counted:

@@ -4,19 +4,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcache.backend import loops, platform, rng
-from jaxcache.backend.arrays import Number
+from jaxcache.backend.arrays import Number, Numbers
 from jaxcache.backend.native import add_at, native_loop
 from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import count, reduce_each, stable_sum
 from jaxcache.model import alias
 from jaxcache.model.arrivals import Arrivals
 from jaxcache.model.demand import Demand, Phase
-from jaxcache.model.drift import Changing
+from jaxcache.model.drift import Changing, lasting
 from jaxcache.model.world import World, reordered
 
 _USERS_BLOCK = 16  # Periods. Users' own code cannot run in a native loop, where blocks are small.
@@ -26,6 +28,7 @@ class Sampled(Demand, public=False):
     """The paper's demand: 0 to U users a period. Its popularity may drift."""
 
     drift: Changing | None
+    warm_up: np.int32 | Numbers = eqx.field(default=np.int32(0), kw_only=True)
 
     @property
     def step(self) -> Any:
@@ -34,6 +37,10 @@ class Sampled(Demand, public=False):
     @property
     def length(self) -> int | None:
         return None if self.drift is None else self.drift.length
+
+    @property
+    def unscored(self) -> Any:
+        return self.warm_up
 
     def warning(self, horizon: int) -> str | None:
         return None if self.drift is None else self.drift.warning(horizon)
@@ -51,7 +58,8 @@ class Sampled(Demand, public=False):
         weights: Any = world.popularity
         memo = None if before is None else before.memo
         if self.drift is not None:
-            weights, memo = self.drift.follow(weights, _drift_key(world), period, memo)
+            drift = lasting(self.drift, world.horizon)
+            weights, memo = drift.follow(weights, _drift_key(world), period, memo)
             weights = jnp.where(weights < 0, jnp.nan, weights)
         total = stable_sum(weights)
         load = total if self.drift is not None and self.drift.sets_load else jnp.ones(())

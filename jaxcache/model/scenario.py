@@ -1,8 +1,9 @@
 """What is simulated: files, a cache, and users."""
 
 import copy
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -61,6 +62,8 @@ class Scenario(eqx.Module):
         fractional: whether the cache may hold parts of files.
         predictions: a `NoisyOracle`, or predicted requests as [periods, files], dense or sparse.
         context: [periods, d] numbers that are known before each period.
+        warm_up: so many first periods count for nothing but what a policy learns and loads in them.
+            They are part of the horizon.
 
     Attributes:
         unit: the size of one of the whole units that solvers work in. Most arguments are
@@ -114,11 +117,14 @@ class Scenario(eqx.Module):
         fractional: bool = False,
         predictions: Any = None,
         context: Any = None,
+        warm_up: int = 0,
         _plateau: Any = 0.0,
         _demand: Demand | None = None,
         _ids: Sequence | None = None,
     ) -> None:
+        per_file = {"values": values, "load_costs": load_costs, "features": features}
         ids = _ids or checks.labels(sizes) or checks.labels(popularity)
+        ids = ids or _shared_labels(per_file | {"predictions": predictions})
         self.sizes = _per_file("sizes", sizes, ids, above=True)
         if checks.traced(self.sizes):
             raise InputError(
@@ -140,6 +146,9 @@ class Scenario(eqx.Module):
                 "Leave them out."
             )
         demand = _sampled(drift, arrivals, max_users) if _demand is None else _demand
+        if isinstance(demand, Sampled):
+            periods = checks.whole("warm_up", warm_up, 0, (demand.length or checks.MAX_HORIZON) - 1)
+            demand = dataclasses.replace(demand, warm_up=np.int32(periods))
         self.max_users = _max_users(max_users, demand)
         is_zipf = popularity is None and skew is not None
         self.weights = None if is_zipf else _weights(popularity, self.files, ids)
@@ -204,6 +213,7 @@ class Scenario(eqx.Module):
             skew=checks.number("skew", skew),
             layout=checks.choice("layout", layout, ("shuffled", "cyclic")),
             _plateau=plateau,
+            _ids=ids_of_columns(None, sizes if len(pattern) == files else None, options),
             **_known(options),
         )
 
@@ -218,11 +228,12 @@ class Scenario(eqx.Module):
                 files, and other arguments with labels are matched to them.
             sizes: [files], or one number. By default, 1.
             capacity: as in `Scenario`.
-            **options: the other keywords of `Scenario`. Also `catalogue` ("known" by default) and
-                `warm_up`, as in `Log.scenario`.
+            **options: the other keywords of `Scenario`. Also `catalogue` ("known" by default), and
+                `warm_up` as a share of the requests, as in `Log.scenario`.
 
         Returns:
-            A scenario whose U is the number of requests in the busiest period.
+            A scenario whose U is the number of requests in the busiest period. A policy is told
+            that of the busiest period so far, unless you give `max_users`.
 
         Example:
             >>> import jaxcache as jc
@@ -230,7 +241,7 @@ class Scenario(eqx.Module):
             7.0
         """
         entries, files = checked_entries("counts", counts)
-        options = _matched_to(counts, options)
+        options = _matched_to(counts, sizes, options)
         sizes = sizes_for("counts", files, sizes, options["_ids"])
         return replayed(entries, sizes, capacity, **options)
 
@@ -250,7 +261,7 @@ class Scenario(eqx.Module):
         Returns:
             A scenario of steps × `step` periods.
         """
-        options = _matched_to(rates, options)
+        options = _matched_to(rates, sizes, options)
         rates = checks.matrix("rates", rates, "[steps, files]", 0, checks.MAX_USERS)
         if checks.traced(rates):
             raise InputError("rates is traced. Build the Scenario outside jit and vmap.")
@@ -318,6 +329,9 @@ class Scenario(eqx.Module):
             names.append("plateau")
         names += [name for name in ("priced", "fractional", "predictions") if getattr(self, name)]
         parts = [f"{name}={getattr(self, name)}" for name in names]
+        warm_up = self.demand.unscored
+        if self.demand.sampled and (checks.traced(warm_up) or np.any(warm_up)):
+            parts.append(f"warm_up={warm_up}")
         return f"<Scenario {', '.join(filter(None, [*parts, repr(self.demand)]))}>"
 
 
@@ -342,7 +356,9 @@ def replayed(
     if options.get("skew") is None and in_warm_up.any():
         options["skew"] = zipf.fit_skew(in_warm_up)
     if options.get("max_users") is None:
-        options["max_users"] = entries.by_period().max()
+        busiest = np.maximum.accumulate(np.concatenate([[0], entries.by_period()]))
+        demand = dataclasses.replace(demand, busiest=busiest.astype(np.int32))
+        options["max_users"] = busiest[-1]
     return Scenario(sizes, totals, capacity, _demand=demand, **_known(options))
 
 
@@ -377,11 +393,42 @@ def sizes_for(name: str, files: int, sizes: Any, ids: Sequence | None) -> np.nda
     return sizes
 
 
-def _matched_to(matrix: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The options with a DataFrame's columns as the ids, and rows in the order of its own."""
+def ids_of_columns(matrix: Any, sizes: Any, options: Mapping[str, Any]) -> list | None:
+    """The labels of a matrix's columns. Those of a bare matrix are in the order of the sizes."""
+    own = checks.columns(matrix)
+    if own is not None:
+        return own
+    ids = checks.labels(sizes) or _shared_labels(options)
+    if ids is not None and set(ids) == set(range(len(ids))) and ids != list(range(len(ids))):
+        raise InputError(
+            f"The files have the labels {ids[:3]!r:.60} and so on, which could be their numbers or "
+            "their names. Sort by label, or give arrays with no labels."
+        )
+    return ids
+
+
+def _shared_labels(options: Mapping[str, Any]) -> list | None:
+    """Where the sizes have no labels, the other arguments must agree on the order of the files."""
+    found = {
+        name: checks.labels(options.get(name)) for name in ("values", "load_costs", "features")
+    }
+    found["predictions"] = checks.columns(options.get("predictions"))
+    labelled = {name: labels for name, labels in found.items() if labels is not None}
+    first = next(iter(labelled), None)
+    for name, labels in labelled.items():
+        if first is not None and list(map(str, labels)) != list(map(str, labelled[first])):
+            raise InputError(
+                f"{first} and {name} list the files in different orders, and nothing says which is "
+                "right. Give sizes with labels, in the order of your other arrays."
+            )
+    return None if first is None else labelled[first]
+
+
+def _matched_to(matrix: Any, sizes: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options with the ids of the matrix's columns, and rows in the order of its own."""
+    options = options | {"_ids": ids_of_columns(matrix, sizes, options)}
     if not hasattr(matrix, "columns"):
-        return options | {"_ids": None}
-    options = options | {"_ids": list(matrix.columns)}
+        return options
     for name in ("context", "predictions"):
         rows = checks.labels(options.get(name))
         if rows is not None and len(set(rows)) == len(matrix) and set(rows) == set(matrix.index):
@@ -393,7 +440,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     """The options, if all are keywords of `Scenario`."""
     keywords = list(keywords_of(Scenario))
     for name in options:
-        if name in ("warm_up", "catalogue"):
+        if name == "catalogue":
             raise InputError(f"{name} is for given requests, and these are drawn. Leave it out.")
         if name not in (*keywords[3:], "_ids"):
             raise unknown("keyword", name, keywords[3:])

@@ -16,6 +16,7 @@ from jaxcache.backend.rng import Stream
 from jaxcache.faults import Fault
 from jaxcache.model.demand import Phase
 from jaxcache.model.predictions import NoisyOracle
+from jaxcache.model.prices import scale_of
 from jaxcache.model.scenario import LAYOUTS, Scenario
 from jaxcache.model.topology import SeveralCaches
 from jaxcache.model.world import World, reordered
@@ -62,6 +63,7 @@ def make_world(scenario: Scenario, key: PRNGKeyArray, horizon: ArrayLike) -> Wor
     capacities = topology.own_capacities or shared
     positions = files.at[order].set(files, mode="promise_in_bounds", unique_indices=True)
     units = reordered(scenario.units.sizes, size_order)
+    values = scenario.prices.values
     return World(
         key=key,
         order=order,
@@ -74,11 +76,12 @@ def make_world(scenario: Scenario, key: PRNGKeyArray, horizon: ArrayLike) -> Wor
         max_users=jnp.asarray(scenario.max_users, float),
         popularity=scenario.popularity if scenario.demand.sampled else None,
         topology=jax.tree.map(jnp.asarray, topology),
-        own_values=by_position(scenario.prices.values),
+        own_values=by_position(values),
         own_load_costs=by_position(scenario.prices.load_costs),
         features=by_position(scenario.features),
         units_by_file=reordered(units, positions) if scenario.demand.shares_phases else None,
         first_requests=by_position(scenario.demand.first_requests),
+        price_scale=None if values is None else scale_of(values, scenario.sizes),
     )
 
 

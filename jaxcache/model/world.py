@@ -1,8 +1,10 @@
 """What stays fixed through one experiment: its files, in a random order, and its caches."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
@@ -10,6 +12,19 @@ from jaxcache.backend import rng
 from jaxcache.backend.arrays import Numbers
 from jaxcache.backend.rng import Stream
 from jaxcache.model.topology import OneCache, Topology
+
+_BY_FILE = (
+    "order",
+    "positions",
+    "sizes",
+    "units",
+    "popularity",
+    "own_values",
+    "own_load_costs",
+    "features",
+    "units_by_file",
+    "first_requests",
+)
 
 
 class World(eqx.Module):
@@ -31,6 +46,7 @@ class World(eqx.Module):
     features: Float[Array, "files d"] | None = None
     units_by_file: Int[Array, " files"] | None = None  # In the user's order, if a demand needs it.
     first_requests: Int[Array, " files"] | None = None  # A file may be loaded only after it.
+    price_scale: Scalar | None = None  # As from `prices.scale_of`.
 
     @property
     def values(self) -> Float[Array, " files"]:
@@ -61,6 +77,12 @@ class World(eqx.Module):
 
     def in_user_order(self, by_position: Any, axis: int = -1) -> Array:
         return reordered(by_position, self.positions, axis)
+
+    def with_one_more_file(self) -> "World":
+        """A world that has the shapes of a larger catalogue, and whose numbers mean nothing."""
+        by_file = {name: getattr(self, name) for name in _BY_FILE}
+        longer = jax.tree.map(lambda rows: jnp.concatenate([rows, rows[:1]]), by_file)
+        return dataclasses.replace(self, **longer)
 
     def solver_key(self, period: Scalar) -> PRNGKeyArray:
         return rng.subkey(self.key, Stream.SOLVER, period)

@@ -46,7 +46,8 @@ class Coordinated(AtEachCache):
     """One learner sees every hit with its region, and the caches choose in turn.
 
     Each cache scores a file by the value that holding it adds to what the other caches hold. With
-    `Informed` that is the greedy placement of femtocaching (Golrezaei et al., INFOCOM 2012).
+    `Informed` that is the greedy placement of femtocaching (Golrezaei et al., INFOCOM 2012). It
+    places whole files, even in a fractional scenario.
 
     Args:
         policy: `Informed`, `BestFixed`, `AdaptiveUCB`, `FTPL` or a `CountingPolicy`.
@@ -74,7 +75,7 @@ class Coordinated(AtEachCache):
         """A learner keeps counts for each region."""
         network = of_network(self, facts)
         if isinstance(self.policy, Informed):
-            return for_each_cache(network, self.policy.init, key)
+            return for_each_cache(_whole_files(network), self.policy.init, key)
         state = _for_each_region(network, lambda facts: self.policy.init(facts, key))
         if type(state) not in _ADDITIVE:
             raise _not_counting(self.policy)
@@ -99,7 +100,7 @@ class Coordinated(AtEachCache):
     ) -> Decision:
         informed = isinstance(self.policy, Informed)
         pooled = not facts.regional if self.pooled is None else self.pooled
-        view = _known(facts, state) if informed else _estimated(facts, state, pooled)
+        view = _known(_whole_files(facts), state) if informed else _estimated(facts, state, pooled)
 
         def choose(turn: Turn) -> tuple[Array, Decision]:
             own_facts, own = view(turn)
@@ -134,6 +135,10 @@ def _weighted(facts: Facts, weights: Array) -> Facts:
     packing = packing_of(facts)
     packing = packing._replace(solver=_Weighted(packing.solver, weights))
     return dataclasses.replace(facts, packing=packing)
+
+
+def _whole_files(network: NetworkFacts) -> NetworkFacts:
+    return dataclasses.replace(network, fractional=False)
 
 
 def _known(network: NetworkFacts, states: Any) -> View:

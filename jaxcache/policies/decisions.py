@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
@@ -103,14 +102,11 @@ def _faults_of_fractions(fractions: Array, facts: Facts) -> Scalar:
 
 def same_form(policy: Strategy, method: str, before: PyTree, after: PyTree) -> PyTree:
     """`after`, if it has the shapes and types of the state `before`."""
-
-    def form(state: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", state)
-
-    if form(before) != form(after):
+    first, later = checks.form(before), checks.form(after)
+    if first != later:
         maker = "init_shared" if method in ("update_shared", "on_eviction") else "init"
         raise InputError(
-            f"{type(policy).__name__}.{maker} made the state {form(before)}, but {method} returned "
-            f"{form(after)}. Make them the same."
+            f"{type(policy).__name__}.{maker} made the state {first}, but {method} returned "
+            f"{later}. Make them the same."
         )
     return after

@@ -37,7 +37,8 @@ class Facts(eqx.Module):
 
     Attributes:
         sizes: [files] S_f.
-        capacity, max_users, cost_weight, horizon: M, U, w and N.
+        capacity, max_users, cost_weight, horizon: M, U, w and N. On a log, U is the number of
+            requests in the busiest period so far.
         skew, mean_users, demand: ρ, Ū and the true θ ([files]). Each is None unless the policy's
             `told` names it.
         feedback: "hits", or "full" if the policy sees misses too.
@@ -64,6 +65,7 @@ class Facts(eqx.Module):
     # The rest is the engine's.
     own_values: Float[Array, " files"] | None = None
     own_load_costs: Float[Array, " files"] | None = None
+    price_scale: Scalar | None = None  # A factor that brings values per unit of size near 1.
     foresight: Foresight = Foresight()
     packing: Packing | None = None
     default_start: str = eqx.field(static=True, default="single")  # What `start=None` means.

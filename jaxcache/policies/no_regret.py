@@ -1,9 +1,11 @@
 """Policies that come close to the best fixed set on any sequence of requests.
 
 Sizes are taken as shares of the capacity. With prices, a file's gradient g is its requests times
-its value per unit of size, and w stands for the price of loading a unit of it.
+its value per unit of size, and w stands for the price of loading a unit of it. Both are
+scaled to lie near 1, since their squares would leave the range of float32.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,6 @@ from jaxcache.backend import rng
 from jaxcache.backend.sums import stable_sum
 from jaxcache.policies.facts import Facts
 from jaxcache.policies.policy import Mask, Policy, need_full_feedback
-from jaxcache.policies.rounded import whole_files
 from jaxcache.policies.schedules import Every, Schedule
 from jaxcache.solvers.rounding import project, project_logs, sampling_scores
 from jaxcache.spec.parameters import parameter
@@ -63,7 +64,7 @@ class FTPL(Policy):
         spread = jnp.sqrt(4 * jnp.pi * (1 + jnp.log(jnp.maximum(content, 1))))
         # Even at first, the noise breaks ties. Scores in any unit lie far above it.
         eta = self.scale * jnp.sqrt(jnp.where(variation > 0, variation, 1e-36) / spread)
-        return facts.per_size(state.requests) + eta * state.noise
+        return _worth(facts, state.requests) + eta * state.noise
 
 
 class OptimisticLeader(NamedTuple):
@@ -105,7 +106,7 @@ class OptimisticFTPL(Policy):
     def decide(
         self, facts: Facts, state: OptimisticLeader, key: PRNGKeyArray, period: Scalar, cached: Mask
     ) -> tuple[Mask, OptimisticLeader]:
-        scores = facts.per_size(state.requests + facts.predictions)
+        scores = _worth(facts, state.requests + facts.predictions)
         scores += self._eta(facts, state) * state.noise
         # A tie is no reason to load.
         nudge = 2 * jnp.finfo(scores.dtype).eps * jnp.abs(scores) + 1e-30
@@ -113,7 +114,7 @@ class OptimisticFTPL(Policy):
         return facts.solve(scores, key), state._replace(predictions=facts.predictions)
 
     def report(self, facts: Facts, state: OptimisticLeader) -> dict[str, Any]:
-        return {"eta": self._eta(facts, state)}
+        return {"eta": self._eta(facts, state) / _price_scale(facts)}
 
     def _eta(self, facts: Facts, state: OptimisticLeader) -> Scalar:
         sizes = _in_caches(facts)
@@ -166,8 +167,7 @@ class OnlineGradient(Policy):
     def score(
         self, facts: Facts, state: Ascent, key: PRNGKeyArray, period: Scalar, cached: Mask
     ) -> Array:
-        wanted = state.fractions > 1e-6  # Rounding alone can lift a fraction from 0.
-        return jnp.where(wanted | cached, sampling_scores(state.fractions, state.draws), -jnp.inf)
+        return _rounding_scores(state.fractions, state.draws, cached)
 
     def decide(
         self, facts: Facts, state: Ascent, key: PRNGKeyArray, period: Scalar, cached: Array
@@ -191,8 +191,8 @@ class MirrorDescent(Policy):
 
     With unit sizes and w = 0, η = √(2 ln(F/M) / (h² T)) for T epochs in which a file has at most h
     requests, and regret is at most h M √(2 T ln(F/M)). It suits epochs with many requests for many
-    files. In a fractional scenario it holds y, and otherwise it rounds y as `Rounded` does. It
-    needs `feedback="full"`. See Si Salem, Neglia and Ioannidis, "No-Regret Caching via Online
+    files. In a fractional scenario it holds y, and otherwise it rounds y as `OnlineGradient` does.
+    It needs `feedback="full"`. See Si Salem, Neglia and Ioannidis, "No-Regret Caching via Online
     Mirror Descent" (arXiv:2101.12588).
 
     Args:
@@ -229,7 +229,14 @@ class MirrorDescent(Policy):
         state = state._replace(logs=logs)
         if facts.fractional:
             return fractions, state
-        return whole_files(facts, fractions, rng.as_key(state.key)), state
+        draws = rng.noise(rng.as_key(state.key), facts.files)
+        return facts.solve(_rounding_scores(fractions, draws, cached), key), state
+
+
+def _rounding_scores(fractions: Files, draws: Files, cached: Mask) -> Files:
+    """With the same `draws` at each decision, the set seldom changes."""
+    wanted = fractions > 1e-6  # Rounding alone can lift a fraction from 0.
+    return jnp.where(wanted | cached, sampling_scores(fractions, draws), -jnp.inf)
 
 
 def _normal(key: PRNGKeyArray, files: int) -> Files:
@@ -243,14 +250,25 @@ def _in_caches(facts: Facts, in_part: bool = False) -> Files:
     return jnp.where(facts.available & fits & earns, facts.sizes / facts.capacity, 0)
 
 
+def _price_scale(facts: Facts) -> Any:
+    return 1 if facts.price_scale is None else facts.price_scale
+
+
+def _worth(facts: Facts, requests: Array) -> Files:
+    if facts.own_values is None:
+        return requests
+    scaled = dataclasses.replace(facts, own_values=facts.own_values * _price_scale(facts))
+    return scaled.per_size(requests)
+
+
 def _gradient(facts: Facts, requests: Array) -> Files:
-    return jnp.maximum(facts.per_size(requests.astype(float)), 0)
+    return jnp.maximum(_worth(facts, requests.astype(float)), 0)
 
 
 def _load_price(facts: Facts) -> Any:
     if facts.own_load_costs is None:
-        return facts.cost_weight
-    return facts.cost_weight * facts.load_costs / facts.sizes
+        return facts.cost_weight * _price_scale(facts)
+    return facts.cost_weight * (facts.load_costs * _price_scale(facts)) / facts.sizes
 
 
 def _step_size(facts: Facts, distance: Scalar, variation: Scalar, periods: Scalar) -> Scalar:

@@ -1,6 +1,5 @@
 """How the UCB family comes to have an estimate for every file."""
 
-from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,6 +15,11 @@ from jaxcache.spec.parameters import Component, parameter
 T = TypeVar("T")
 
 
+def _estimates(demand: Any) -> Numbers:
+    checks.unlabelled("Prior's demand", demand)
+    return checks.numbers("Prior's demand", demand, 0, 1)
+
+
 class Prior(Component):
     """A start from estimates, for the UCB family.
 
@@ -24,9 +28,7 @@ class Prior(Component):
         periods: each file counts as seen for so many periods.
     """
 
-    demand: Numbers = eqx.field(
-        converter=partial(checks.numbers, "Prior's demand", low=0, high=1), metadata={"list": True}
-    )
+    demand: Numbers = eqx.field(converter=_estimates, metadata={"list": True})
     periods: float = parameter(1, above=0)
 
 

@@ -35,7 +35,7 @@ Content = dict[str, Any]
 # Up to format 3, these classes and users' subclasses of them had these defaults. The start None is
 # "single" on drawn demand, and "packed" on a log and in a controller.
 _UPPER_BOUND_DEFAULTS = {"solver": "Greedy()", "start": "None"}
-_POLICY_DEFAULTS = {
+_CLASS_DEFAULTS = {
     "UpperBoundPolicy": _UPPER_BOUND_DEFAULTS,
     "CUCB": _UPPER_BOUND_DEFAULTS,
     "CUCBSC": _UPPER_BOUND_DEFAULTS,
@@ -44,6 +44,8 @@ _POLICY_DEFAULTS = {
     "EpsilonGreedy": {"solver": "Greedy()"},
     "Informed": {"solver": "Greedy()"},
     "Myopic": {"solver": "Greedy()"},
+    "RiseAndFade": {"last_birth": "50000"},
+    "ShotNoise": {"last_birth": "50000"},
 }
 # Up to format 2, a replay had these defaults.
 _LOG_DEFAULTS = {"catalogue": "known", "feedback": "hits"}
@@ -159,7 +161,7 @@ def _defaults(name: str, version: int) -> dict[str, str]:
     cls = CLASSES[name]
     defaults = {"solver": "Greedy()"} if version < 3 and _had_greedy(cls) else {}
     ours = [base for base in cls.__mro__ if base not in users_classes(cls)]
-    defaults |= _POLICY_DEFAULTS.get(ours[0].__name__, {})
+    defaults |= _CLASS_DEFAULTS.get(ours[0].__name__, {})
     declared = {field for own in users_classes(cls) for field in vars(own)}
     accepted = inspect.signature(cls).parameters.keys() - declared
     return {field: default for field, default in defaults.items() if field in accepted}
@@ -244,13 +246,13 @@ def _sweep_file(content: Content, version: int) -> Content:
         content = _REPLAY_DEFAULTS | {"policy": policies} | content
     if "capacities" in content:  # It took the place of `capacity`, and now both are refused.
         content = _without(content, "capacity")
-    if "policy" in content:
-        content = content | {"policy": _specs(content["policy"], version)}
+    for key in content.keys() & {"policy", "drift"}:
+        content = content | {key: _specs(content[key], version)}
     return content
 
 
 def _specs(given: object, version: int) -> object:
-    """A sweep file's policies: a spec, or a list or table of them."""
+    """A sweep file's policies or drifts: a spec, or a list or table of them."""
     if isinstance(given, list):
         return [_specs(item, version) for item in given]
     if isinstance(given, dict):

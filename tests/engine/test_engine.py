@@ -132,7 +132,12 @@ def test_x64_changes_no_draw(request):
 
 def test_long_sums_do_not_drift():
     result = jc.simulate(
-        small(max_users=2), jc.Informed(), 500_000, 1, checkpoints=20_000, baseline=jc.Greedy()
+        small(max_users=2),
+        jc.Informed(solver=jc.Greedy()),
+        500_000,
+        1,
+        checkpoints=20_000,
+        baseline=jc.Greedy(),
     )
     np.testing.assert_allclose(
         result.traffic[0], result.checkpoints * (POPULARITY @ SIZES), rtol=5e-7

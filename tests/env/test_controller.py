@@ -370,3 +370,20 @@ def test_a_tpu_leaves_a_long_life_to_the_cpu(monkeypatch):
     monkeypatch.setenv("JAXCACHE_PLATFORM", "tpu")
     controller = jc.Controller(jc.LFU(jc.Every(1)), {"a": 1, "b": 1}, 1, feedback="full")
     assert controller.report({"a": 3 * 10**9, "b": 3 * 10**9 + 1}).load == ["b"]
+
+
+@pytest.mark.parametrize("values", [0, dict.fromkeys(SIZES, 0)])
+def test_values_that_are_all_zero_are_refused(values):
+    with pytest.raises(jc.InputError, match="values is 0 for every"):
+        make(values=values)
+
+
+def test_the_unit_of_prices_does_not_matter_and_is_saved(tmp_path):
+    def sets(price):
+        prices = {"values": price, "load_costs": price, "feedback": "full"}
+        controller = make(jc.FTPL(), **prices)
+        first = drive(controller, 10)
+        controller.save(tmp_path / "controller.json")
+        return first + drive(jc.Controller.load(tmp_path / "controller.json"), 20)
+
+    assert sets(2.0**58) == sets(1) == sets(2.0**-66)

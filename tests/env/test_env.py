@@ -288,3 +288,21 @@ def test_the_default_solver_skips_misfits():
     env = jc.Env(jc.Scenario([2, 2, 1], [1] * 3, 3), 10, shuffle=False)
     observation, *_ = env.step(env.reset(jax.random.key(0))[1], np.array([3.0, 2, 1]))
     assert observation.cached.tolist() == [True, False, True]
+
+
+def test_info_has_each_caches_reward_and_loads():
+    gains = [[1, 0.5], [1]]
+    network = jc.Network(small(cost_weight=2), [[0, 1], [1]], gains=gains)
+    policy = jc.Independent(jc.Myopic(jc.Every(HOLD)))
+    run = jc.rollout(network, policy, KEY, HORIZON, checkpoints=1, record=True)
+    _, reward, _, info = play(jc.Env(network, HORIZON, HOLD, shuffle=False), run.cached[::HOLD])
+    cached, requests = np.asarray(run.cached), np.asarray(run.requests)
+    first = cached[:, 0] * requests[:, 0]
+    second = cached[:, 1] * (requests[:, 1] + 0.5 * (requests[:, 0] - first))
+    served = [first.sum(0) @ network.sizes, second.sum(0) @ network.sizes]
+    np.testing.assert_allclose(info["cache_served"].sum(0), served)
+    np.testing.assert_allclose(info["cache_loaded"].sum(0), run.cache_cost[-1])
+    np.testing.assert_allclose(
+        info["cache_reward"], info["cache_served"] - 2 * info["cache_loaded"]
+    )
+    np.testing.assert_allclose(info["cache_reward"].sum(1), reward)

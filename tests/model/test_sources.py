@@ -291,7 +291,7 @@ class PerFile(jc.Myopic):
     ("scenario", "policy", "message"),
     [
         (
-            small(drift=jc.RiseAndFade(100)),
+            small(drift=jc.RiseAndFade(100, last_birth=50_000)),
             jc.Myopic(),
             "most files are never requested.*last_birth=1000",
         ),

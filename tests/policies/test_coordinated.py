@@ -35,3 +35,14 @@ def test_two_caches_that_all_users_reach_act_as_one_of_twice_the_size(policy, fe
     last = run(network, jc.Coordinated(policy, pooled=pooled)).cached[:, -1]
     assert last.sum(1).max() == 1
     assert (last.any(1) @ POPULARITY > 0.97 * POPULARITY[:4].sum()).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", [jc.Informed(), jc.BestFixed()], ids=repr)
+def test_the_references_place_whole_files_in_a_fractional_network(policy):
+    def cached(fractional):
+        network = jc.Network.ring(jc.Scenario.zipf(12, 100, fractional=fractional), 2)
+        return jc.simulate(network, jc.Coordinated(policy), 50, 2, record=True).cached
+
+    assert cached(False).any()
+    assert (cached(True) == cached(False)).all()

@@ -170,7 +170,7 @@ def test_fractions_follow_a_plain_loop_and_meet_their_bound(mirror, name):
     bound = 10 * np.sqrt(2 * HORIZON * np.log(2)) if mirror else np.sqrt(5 * HORIZON)
     assert (result.regret[:, -1] <= bound).all()
 
-    whole = run(policy if mirror else jc.Rounded(policy), files, 0).hits[:, -1]
+    whole = run(jc.Rounded(policy), files, 0).hits[:, -1]
     assert whole.mean() == pytest.approx(expected, abs=4 * whole.std() / np.sqrt(RUNS) + 0.5)
 
 
