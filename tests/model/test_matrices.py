@@ -50,7 +50,10 @@ def test_a_popularity_follows_the_labels_of_the_sizes():
         (lambda: jc.Scenario(np.ma.masked_equal([1, 2], 2), [1, 1], 1), "sizes has 1 masked"),
         (lambda: jc.Scenario.from_counts(sparse.csr_array([[0, -1]])), r"counts\[0, 1\] is -1"),
         (lambda: jc.Scenario.from_rates(sparse.csr_array((43_200, 10**6))), "must be dense"),
-        (lambda: jc.Scenario.from_rates(FRAME, warm_up=1), "warm_up is for given requests"),
+        (
+            lambda: jc.Scenario.from_rates(FRAME, catalogue="seen"),
+            "catalogue is for given requests",
+        ),
         (lambda: jc.Scenario.from_counts(FRAME, wram_up=1), "Unknown keyword 'wram_up'"),
         (lambda: jc.Network.from_counts([[[1]]], shares=[1]), "leave shares out"),
         (lambda: jc.Scenario.zipf(arrivals=jc.Poisson(np.ones(2))), "Give one number"),
