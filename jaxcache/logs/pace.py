@@ -13,7 +13,9 @@ _FEWEST_DECISIONS = 1000
 _MOST_DECISIONS = 100_000
 _MOST_WORK = 100_000_000  # Objects × decisions. It keeps a run to some seconds.
 _QUIET = 30  # A burst starts with a request for an object that had none for so many epochs.
-_TOLERANCE = 0.015  # The share of the requests that a longer epoch may lose, for its speed.
+# For its speed, a longer epoch may lose so much more of the requests. The upper limit is for logs
+# in which much is lost at any pace: those are chance repeats, which no policy would have served.
+_TOLERANCE = (0.005, 0.015)
 
 
 def default_period(log: Timeline) -> int | str:
@@ -35,7 +37,8 @@ def requests_per_decision(log: Timeline) -> int:
     by_object = np.argsort(files, kind="stable")
     is_first = np.diff(files[by_object], prepend=-1) > 0
     lost = np.array([_share_lost(by_object, is_first, epoch) for epoch in epochs])
-    return epochs[np.argmax(lost <= lost.min() + _TOLERANCE)]
+    tolerance = np.clip(lost.min() / 4, *_TOLERANCE)
+    return epochs[np.argmax(lost <= lost.min() + tolerance)]
 
 
 def _most_decisions(log: Timeline) -> int:

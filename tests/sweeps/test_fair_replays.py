@@ -1,5 +1,7 @@
 """The defaults of a replay handicap nobody, and no setting is silently lost."""
 
+import itertools
+
 import equinox as eqx
 import numpy as np
 import pandas as pd
@@ -52,10 +54,12 @@ def test_the_default_period_has_no_cliff():
 @pytest.mark.slow
 def test_a_step_in_the_default_period_is_no_step_in_the_result():
     log = bursty(7, objects=30, requests=4000)
-    shorter, longer = (default_period(log.head(count)) for count in (100_000, 105_000))
-    assert longer >= 2 * shorter
+    periods = [default_period(log.head(count)) for count in range(20_000, 120_001, 5000)]
+    shorter, longer = sorted(max(itertools.pairwise(periods), key=np.ptp))
+    assert shorter < longer
     found = [efficiency(log, period, jc.AdaptiveUCB()) for period in (shorter, longer)]
     assert found[0] == pytest.approx(found[1], abs=0.02)
+    assert found[1] >= efficiency(log, 10, jc.AdaptiveUCB(jc.Every(1))) - 0.02
 
 
 @pytest.mark.slow
