@@ -1,7 +1,6 @@
 """Eviction rules, against plain loops, brute force, libCacheSim and Che's approximation."""
 
 import functools
-import shutil
 from collections import OrderedDict
 
 import numpy as np
@@ -138,24 +137,18 @@ def test_bad_settings(settings, message):
         describe(settings)
 
 
-@pytest.mark.slow
-def test_a_count_table_of_the_first_release_resumes_with_its_rules(tmp_path, monkeypatch):
-    pytest.importorskip("pyarrow")
-    monkeypatch.setattr("jaxcache.sweeps.report.save_overview", lambda *arguments: None)
-    folder = shutil.copytree(
-        ROOT / "tests" / "fixtures" / "format1" / "count-table", tmp_path / "sweep"
-    )
-    before = jc.load(folder)
+def test_a_count_table_of_the_first_release_opens_with_its_rules():
+    before = jc.load(ROOT / "tests" / "fixtures" / "format1" / "count-table")
     assert set(jc.summarize(before).catalogue) == {"known"}
     assert "LRU eviction (priced by 0.2" in jc.to_markdown(before)
-    with pytest.warns(UserWarning, match="goes on with them"):
-        after = jc.replay(
-            folder / "views.csv", "1d", 2, policy="Myopic(Every(1))", experiments=3, out=folder
-        )
-    np.testing.assert_array_equal(after.hits[:4, :2], before.hits[:4])
-    assert "priced by 0.2" not in jc.to_markdown(after)
-    assert after.efficiency.sel(policy=LRU).values == pytest.approx([18 / 23] * 3)
-    assert after.offline_bound == jc.load(folder).offline_bound >= after.efficiency[0, 0] - 1e-6
+
+
+def test_they_leave_out_the_warm_up_of_drawn_demand():
+    settings = {"files": 12, "capacity": 40, "horizon": 60, "warm_up": 20, "experiments": 1}
+    results = jc.sweep(policy="LRU()", eviction="LRU", feedback="full", **settings)
+    assert results.total_requests[0, 0, 0] == 0
+    np.testing.assert_array_equal(results.hits[0], results.hits[1])
+    np.testing.assert_array_equal(results.total_requests[0], results.total_requests[1])
 
 
 @pytest.mark.parametrize(("cost_weight", "price"), [(0, 0), (0.5, 0), (1, 0), (2.5, 1.5)])

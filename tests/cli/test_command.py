@@ -144,7 +144,7 @@ class Branching(jc.Myopic):
             "sweep --import own.py --policy Branching() --files 12",
             "own.py, line 9: Attempted boolean conversion",
         ),
-        ("sweep --policy LRU()", "eviction rule, and no policy. Add --eviction"),
+        ("sweep --policy LRU()", 'Give it feedback="full"'),
         ("sweep --eviction LRU --no-eviction", "Both --eviction and --no-eviction"),
         ("sweep --solver CUCB()", "CUCB() is not a solver"),
         ("plot .", "several sweeps. Give one of them: a"),

@@ -49,35 +49,33 @@ def replay_of(periods, every=2):
 
 
 @pytest.mark.parametrize("warm_up", [0, 40])
-def test_on_a_log_intervals_are_over_blocks_of_time(warm_up):
+def test_on_a_log_only_differences_have_intervals_over_blocks_of_time(warm_up):
     periods = each_period().assign(traffic=lambda each: 0 * each.traffic + 100)
     periods = periods.where(periods.period_ > warm_up, 0)
     table = jc.summarize(replay_of(periods), against="CUCB()")
     blocks = periods.isel(experiment=0, period_=slice(warm_up, None))
     blocks = blocks.coarsen(period_=(100 - warm_up) // 10).sum()
     efficiency = ((blocks.reward - WEIGHT * blocks.cost) / blocks.traffic).values
-    for name, values in {
-        "efficiency": efficiency,
-        "difference": efficiency - efficiency[1],
-        "regret": 10 * blocks.regret.values,
-    }.items():
-        wanted = stats.sem(values, axis=1) * stats.t.ppf(0.975, 9)
-        np.testing.assert_allclose(table[f"{name}_ci95"], wanted, atol=1e-12)
+    wanted = stats.sem(efficiency - efficiency[1], axis=1) * stats.t.ppf(0.975, 9)
+    np.testing.assert_allclose(table.difference_ci95, wanted, atol=1e-12)
+    np.testing.assert_allclose(table[["efficiency_ci95", "regret_ci95"]], 0, atol=1e-9)
     assert set(table.blocks) == {10}
 
 
-def test_blocks_of_unequal_traffic_cover_the_true_ratio():
+def test_blocks_of_unequal_traffic_cover_the_true_difference():
     periods = each_period(experiments=1, trial=np.arange(300))
     random = np.random.default_rng(1)
-    traffic = np.repeat(random.integers(20, 200, (300, 4, 1, 10)), 10, axis=-1)
+    traffic = random.integers(20, 200, (300, 1, 1, 10)).repeat(10, axis=-1).repeat(4, axis=1)
     periods["traffic"].values[:] = traffic
     periods["reward"].values[:] = random.binomial(traffic, 0.3)
-    table = jc.summarize(replay_of(periods, every=10))
-    covered = abs(table.byte_hit_ratio - 0.3) < table.byte_hit_ratio_ci95
+    periods["cost"].values[:] = 0
+    table = jc.summarize(replay_of(periods, every=10), against="CUCB()")
+    others = table[table.policy != table.against]
+    covered = others.difference.abs() < others.difference_ci95  # All serve 30% on average.
     assert covered.mean() == pytest.approx(0.95, abs=0.02)
 
 
-def test_a_log_with_one_checkpoint_has_no_interval():
+def test_a_log_with_one_checkpoint_has_no_interval_for_a_difference():
     results = replay_of(each_period(), every=100)
-    assert jc.summarize(results).efficiency_ci95.isna().all()
+    assert jc.summarize(results).difference_ci95.isna().all()
     assert "keep more checkpoints" in jc.to_markdown(results)

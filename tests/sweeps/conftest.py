@@ -9,8 +9,8 @@ def runs(monkeypatch):
     counts = []
     compute = Runner.compute
 
-    def counted(self, done):
-        for chunk, digest in compute(self, done):
+    def counted(self, done, todo):
+        for chunk, digest in compute(self, done, todo):
             counts.append(chunk.values["efficiency"].size)
             yield chunk, digest
 

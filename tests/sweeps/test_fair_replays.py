@@ -214,3 +214,12 @@ def test_the_help_names_the_defaults(command, words, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert words in printed
     assert command == "replay" or "each policy's own" not in printed
+
+
+@pytest.mark.usefixtures("drawn")
+def test_a_sweep_explains_its_table_and_takes_a_warm_up(tmp_path, capsys):
+    flags = ["--files", "12", "--horizon", "60", "--experiments", "2", "--warm-up", "20"]
+    main(["sweep", *flags, "--policy", "Informed()", "--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "It is negative where" in printed and "It still has regret" in printed
+    assert not jc.load(tmp_path).traffic.isel(checkpoint=0).any()

@@ -45,7 +45,11 @@ def test_against_the_plain_loop(rows):
         dense(rows),
     )
     result = jc.simulate(
-        scenario, jc.CUCBSC(jc.Every(3)), experiments=3, checkpoints=100, record=True
+        scenario,
+        jc.CUCBSC(jc.Every(3), solver=jc.Greedy()),
+        experiments=3,
+        checkpoints=100,
+        record=True,
     )
     system = reference.System(BYTES, None, CAPACITY, requests.sum(axis=1).max(), 0.5, None)
     for run in range(3):

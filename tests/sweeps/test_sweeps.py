@@ -43,7 +43,7 @@ FLAGS = [
     "40",
     "30%",
 ]
-TOML = f"""format = 1
+TOML = f"""format = 4
 title = "Café"  # A comment.
 files = 12
 horizon = 200
@@ -236,7 +236,7 @@ def test_dry_run_stores_nothing(tmp_path, capsys):
 
 
 def test_an_unused_gpu_is_mentioned(monkeypatch):
-    monkeypatch.setattr(devices, "_has_gpu", lambda: True)
+    monkeypatch.setattr(devices, "_advice_for_a_gpu", lambda: "install JAX for it")
     assert "a GPU that JAX cannot use" in devices.describe()
 
 
@@ -300,7 +300,7 @@ def test_the_signatures_show_the_real_keywords_and_defaults():
 
     assert defaults(jc.sweep).items() >= defaults(jc.Scenario.zipf).items()
     assert defaults(jc.sweep).items() >= {"experiments": 500, "horizon": 50_000}.items()
-    wanted = {"catalogue": "seen", "feedback": "full", "experiments": 20, "capacity": "4%"}
+    wanted = {"catalogue": "seen", "feedback": "full", "experiments": 3, "capacity": "4%"}
     assert defaults(jc.replay).items() >= wanted.items()
     assert not {"settings", "files"} & defaults(jc.replay).keys()
 
@@ -309,10 +309,10 @@ LOG = {"id": [f"o{number % 7 * (number % 3)}" for number in range(200)], "size":
 
 
 @pytest.mark.parametrize(
-    ("feedback", "seeing_misses"),
-    [(None, {"LFU", "OnlineGradient"}), ("hits", set())],
+    ("feedback", "others"),
+    [(None, {"LFU", "AdaptiveEviction", "LRU"}), ("hits", {"CostAwareUCB"})],
 )
-def test_a_replays_defaults_are_like_for_like(feedback, seeing_misses):
+def test_a_replays_defaults_are_like_for_like(feedback, others):
     replay = described(
         None, {"log": jc.read_log(LOG), "period": 4, "capacity": 9, "feedback": feedback}
     )
@@ -320,17 +320,18 @@ def test_a_replays_defaults_are_like_for_like(feedback, seeing_misses):
     assert (axes["catalogue"], axes["feedback"]) == ("seen", feedback or "full")
     hindsight, *learners = replay.policies
     names = {type(policy).__name__ for policy in learners}
-    assert names == {"AdaptiveUCB", "CostAwareUCB", "MCUCBSC"} | seeing_misses
-    assert {repr(policy.solver) for policy in learners} == {"SkipMisfits()"}
+    assert names == {"AdaptiveUCB"} | others
+    policies = [each for each in learners if isinstance(each, jc.Policy)]
+    assert {repr(policy.solver) for policy in policies} == {"SkipMisfits()"}
     assert isinstance(hindsight, jc.BestFixed)
 
 
 def test_one_solver_for_a_whole_sweep(tmp_path):
-    flags = [*FLAGS, "--policy", POLICY, "--solver", "SkipMisfits()", "--out", str(tmp_path)]
+    flags = [*FLAGS, "--policy", POLICY, "--solver", "Greedy()", "--out", str(tmp_path)]
     main(["sweep", *flags])
     results = jc.load(tmp_path)
-    assert results.solver.values.tolist() == ["SkipMisfits()"] * 2
-    same_numbers(results, sweep(policy=POLICY[:-1] + ", solver=SkipMisfits())"))
+    assert results.solver.values.tolist() == ["Greedy()"] * 2
+    same_numbers(results, sweep(policy=POLICY[:-1] + ", solver=Greedy())"))
     assert (results.hits.values != sweep().hits.values).any()
 
 
@@ -340,7 +341,7 @@ def test_one_solver_reaches_into_wrappers_and_spares_hindsight():
     replay = described(
         None, {"log": jc.read_log(LOG), "period": 4, "capacity": 9, "solver": "Greedy()"}
     )
-    hindsight, *others = (policy.solver for policy in replay.policies)
+    hindsight, *others = (each.solver for each in replay.policies if isinstance(each, jc.Policy))
     assert (hindsight, set(others)) == (jc.BestFixed().solver, {jc.Greedy()})
     with pytest.raises(jc.InputError, match="Give one solver"):
         described(None, {"solver": ["Greedy()", "Exact()"]})

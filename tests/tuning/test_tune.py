@@ -42,7 +42,8 @@ def test_a_stored_tuning_keeps_its_solver_and_is_what_the_search_still_finds():
     assert stored.policy.solver == stored.start.solver == jc.Greedy()
     assert jc.load_policy(STORED / "own-policy") == stored.policy == dial(0.027)
     again = tune(stored.start, steps=4)
-    assert (again.policy, again.runs) == (stored.policy, stored.runs)
+    assert again.policy == stored.policy
+    assert again.runs == stored.runs + 2 * again.setup["final_experiments"]  # For the choice.
     assert again.after == pytest.approx(stored.after, rel=1e-4)
     paths = [[visit.parameters["bonus"] for visit in each.history] for each in (again, stored)]
     np.testing.assert_allclose(*paths, rtol=1e-3)
@@ -110,7 +111,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
 
 
 def test_ctrl_c_after_the_final_score_keeps_the_better_start(monkeypatch):
-    interrupt(monkeypatch, "samples", 2)
+    interrupt(monkeypatch, "scores", 2)
     with pytest.warns(UserWarning, match="Interrupted|start is kept"):
         tuned = tune(dial(0.05), optimizer=DOWNHILL, survey=False, steps=3, final_experiments=8)
     assert tuned.interrupted
