@@ -81,7 +81,9 @@ def drawn(scenario: Scenario, periods: np.ndarray, seed: int, experiment: int) -
     world = _world(leaves, _key(seed, experiment), periods[-1])
     phase, period, made = None, 1, 0
     blocks, ends = [np.zeros(0, np.int32)], []
-    for last in periods.tolist():
+    warm_up = int(scenario.demand.unscored)
+    stops = np.union1d(periods, [warm_up])
+    for last in stops.tolist():
         while period <= last:
             if phase is None or period == phase.end:
                 phase = _phase(leaves, world, jnp.int32(period), phase)
@@ -96,7 +98,9 @@ def drawn(scenario: Scenario, periods: np.ndarray, seed: int, experiment: int) -
     regions, positions = np.divmod(np.concatenate(blocks), scenario.files)
     cells = regions * scenario.files + np.asarray(world.order)[positions]
     sizes = np.asarray(world.in_user_order(world.sizes))
-    return _requests(scenario, cells, np.array(ends), 0, sizes)
+    made_by = dict(zip(stops.tolist(), ends, strict=True))
+    at_checkpoints = np.array([made_by[period] for period in periods.tolist()])
+    return _requests(scenario, cells, at_checkpoints, made_by[warm_up], sizes)
 
 
 def _key(seed: int, experiment: int) -> PRNGKeyArray:

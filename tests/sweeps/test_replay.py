@@ -40,6 +40,8 @@ def dense(rows):
 
 @pytest.mark.usefixtures("x64")
 def test_against_the_plain_loop(rows):
+    # The plain loop has one U, so the busiest period comes first.
+    rows = pd.concat([rows.head(30).assign(time=rows.time[0]), rows], ignore_index=True)
     scenario, requests = (
         jc.read_log(rows).scenario("1min", CAPACITY, cost_weight=0.5, **PAPERS),
         dense(rows),
