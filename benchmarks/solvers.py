@@ -10,6 +10,7 @@ import jaxcache as jc
 from jaxcache.intervals import mean_and_ci95
 
 SOLVERS = (jc.Greedy(), jc.SkipMisfits(), jc.Exact(), jc.Approximate(0.9, 1))
+KINDS = (jc.Informed, functools.partial(jc.MCUCBSC, start="single"))
 
 
 def measure(
@@ -34,10 +35,10 @@ def main(horizon: int = 50_000, experiments: int = 16, seed: int = 0) -> None:
         "| Solver | `Informed` | Gain | `MCUCBSC(Every(10))` | Gain | Its µs a period |\n"
         "|---|---|---|---|---|---|"
     )
-    greedy: dict[type, np.ndarray] = {}
+    greedy: dict[object, np.ndarray] = {}
     for solver in SOLVERS:
         cells = [f"`{solver!r}`"]
-        for kind in (jc.Informed, functools.partial(jc.MCUCBSC, start="single")):
+        for kind in KINDS:
             efficiency, microseconds = measure(kind(solver=solver), horizon, experiments, seed)
             gain, margin = mean_and_ci95(efficiency - greedy.setdefault(kind, efficiency))
             cells += [

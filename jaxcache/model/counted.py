@@ -145,7 +145,7 @@ class Counted(Demand, public=False):
         if self.shares is None:
             return world.topology
         assert isinstance(world.topology, SeveralCaches)
-        latest = count(self.shares.periods < period) - 1
+        latest = count(period > self.shares.periods) - 1
         shares = jnp.asarray(self.shares.shares, float)[latest]
         return dataclasses.replace(world.topology, shares=shares)
 
