@@ -17,7 +17,7 @@ from jaxcache.store import storage
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1" / "controller.json"
 SIZES = {"a": 1, "b": 2, "naïve/ü.mp4": 3, 7: 1, "7": 2, 2**70: 9}  # The last never fits.
 IDS, CAPACITY = list(SIZES), 4
-POLICY = jc.MCUCBSC(jc.Every(3), skew=0.8, mean_users=5, start="single")
+POLICY = jc.MCUCBSC(jc.Every(3), skew=0.8, mean_users=5, solver=jc.Greedy(), start="single")
 
 
 def make(policy=POLICY, **options):
@@ -249,7 +249,8 @@ def test_periods_go_past_32_bits():
 
 def test_a_paper_policy_keeps_the_best_set_under_heavy_traffic():
     controller = make(
-        jc.MCUCBSC(jc.Every(3), skew=0.8, mean_users=5e9, start="single"), max_users=10**10
+        jc.MCUCBSC(jc.Every(3), skew=0.8, mean_users=5e9, solver=jc.Greedy(), start="single"),
+        max_users=10**10,
     )
     rates = dict(zip(IDS, [10**8, 2 * 10**9, 10**8, 10**8, 10**9, 0], strict=True))
     for _ in range(30):
@@ -384,6 +385,6 @@ def test_the_unit_of_prices_does_not_matter_and_is_saved(tmp_path):
         controller = make(jc.FTPL(), **prices)
         first = drive(controller, 10)
         controller.save(tmp_path / "controller.json")
-        return first + drive(jc.Controller.load(tmp_path / "controller.json"), 20)
+        return first + drive(jc.Controller.restore(tmp_path / "controller.json"), 20)
 
     assert sets(2.0**58) == sets(1) == sets(2.0**-66)

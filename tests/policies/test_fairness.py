@@ -289,9 +289,9 @@ def test_the_start_costs_little_of_a_short_run(scenario, runs, single, packed):
 @pytest.mark.slow
 def test_mirror_descent_loses_little_by_rounding():
     def efficiency(policy, **options):
-        scenario = jc.Scenario.zipf(skew=0.8, feedback="full", **options)
-        return run(scenario, policy, 2000).efficiency.mean()
+        scenario = jc.Scenario.zipf(2000, "4%", skew=0.8, feedback="full", **options)
+        return run(scenario, policy, 1000).efficiency.mean()
 
     in_fractions = efficiency(jc.MirrorDescent(), fractional=True)
     assert efficiency(jc.MirrorDescent()) > in_fractions - 0.03
-    assert efficiency(jc.Rounded(jc.MirrorDescent())) < in_fractions - 0.15
+    assert efficiency(jc.Rounded(jc.MirrorDescent())) < 0 < in_fractions  # Madow's moves many.
