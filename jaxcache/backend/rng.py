@@ -109,10 +109,22 @@ def priorities(key: Array, files: int) -> Array:
     return _mix(_mix(jnp.arange(files, dtype=jnp.uint32) + k0) ^ k1)
 
 
+def file_with_priority(key: Array, priority: Array) -> Array:
+    """The inverse of `priorities`."""
+    k0, k1 = jax.random.key_data(key)[:2]
+    return (_unmix(_unmix(priority) ^ k1) - k0).astype(jnp.int32)
+
+
 def _mix(x: Array) -> Array:
     """MurmurHash3's finaliser."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def _unmix(x: Array) -> Array:
+    x = (x ^ (x >> 16)) * np.uint32(pow(0xC2B2AE35, -1, 2**32))
+    x = (x ^ (x >> 13) ^ (x >> 26)) * np.uint32(pow(0x85EBCA6B, -1, 2**32))
     return x ^ (x >> 16)
 
 

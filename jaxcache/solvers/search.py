@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcache.backend import rng
 from jaxcache.backend.loops import branch
-from jaxcache.backend.native import native_loop
+from jaxcache.backend.native import get, native_loop, put
 from jaxcache.backend.sums import reduce_each, saturating_sum
 from jaxcache.solvers.ranking import OUT, TAKEN, ranks, tie_priorities
 
@@ -55,52 +56,57 @@ def _take_first_prefix(
 
 
 class _Rest(NamedTuple):
-    """What is left of the ranking. All its files fit on their own."""
+    """What is left of the ranking."""
 
     rank: Array  # [files]
     room: Array
-    head: Array  # Its highest rank,
-    load: Array  # and the total size of the files that have it.
+    head: Array  # The highest rank of a file that still fits.
 
 
 @native_loop
 def _take_all_that_fit(
     rank: Array, sizes: Array, capacity: Array, key: Array, guess: Array, *, may_overflow: bool
 ) -> tuple[Array, Array]:
-    """Take a prefix, drop the files that no longer fit, and so on. Also returns the first cut."""
+    """Take a prefix, then the files that still fit, and so on. Also returns the first cut."""
+
+    def with_head(rank: Array, room: Array) -> _Rest:
+        return _Rest(rank, room, *reduce_each(max=jnp.where(sizes <= room, rank, OUT)))
 
     def pick(state: tuple[Array, _Rest]) -> tuple[Array, _Rest]:
-        """Take the files at the head."""
-        picks, rest = state
-        room = rest.room - rest.load
-        taken = (rest.rank >= rest.head) | (rest.rank == TAKEN)
-        rank = jnp.where(taken, TAKEN, jnp.where(sizes <= room, rest.rank, OUT))
-        (head,) = reduce_each(max=rank)
-        at_head = jnp.where(rank == head, sizes, 0)
-        load = saturating_sum(at_head) if may_overflow else reduce_each(add=at_head)[0]
-        return picks + 1, _Rest(rank, room, head, load)
+        picks, (rank, room, head) = state
+
+        at_head = (rank == head) & (sizes <= room)
+
+        def by_priority(_: Array) -> Array:
+            tied = (rank == head) & (sizes <= room)  # Again, or XLA would store the marks.
+            (highest,) = reduce_each(max=jnp.where(tied, rng.priorities(key, len(rank)), 0))
+            return rng.file_with_priority(key, highest)
+
+        files = jnp.arange(len(rank), dtype=jnp.int32)
+        first, last = reduce_each(min=jnp.where(at_head, files, len(rank)), max=at_head * files)
+        file = branch(first != last, by_priority, first)
+        return picks + 1, with_head(put(rank, file, TAKEN), room - get(sizes, file))
 
     def can_pick(state: tuple[Array, _Rest]) -> Array:
-        picks, rest = state
-        return (picks < _PICKS) & (rest.head > TAKEN) & (rest.load <= rest.room)
+        return (state[0] < _PICKS) & (state[1].head > TAKEN)
+
+    def without_misfits(rest: _Rest) -> _Rest:
+        stays = (sizes <= rest.room) | (rest.rank == TAKEN)
+        return rest._replace(rank=jnp.where(stays, rest.rank, OUT))
 
     def take_prefix(state: tuple[_Rest, Array]) -> tuple[_Rest, Array]:
-        rest, first_cut = state
-        taken, room, cut = _take_prefix(rest.rank, sizes, rest.room, key, rest.head, may_overflow)
-        # The prefix becomes the head, and is paid for. Few files fit after it, as a rule, and
-        # picking finds them sooner than a search.
-        rest = _Rest(
-            jnp.where(taken & (rest.rank > TAKEN), top, rest.rank), room, top, jnp.int32(0)
-        )
+        (rank, room, head), first_cut = state
+        taken, room, cut = _take_prefix(rank, sizes, room, key, head, may_overflow)
+        # Few files fit after a prefix, as a rule, and picking finds them sooner than a search.
+        rest = with_head(jnp.where(taken, TAKEN, rank), room)
         _, rest = jax.lax.while_loop(can_pick, pick, (jnp.int32(0), rest))
-        return rest, jnp.maximum(first_cut, cut)
+        return branch(rest.head > TAKEN, without_misfits, rest), jnp.maximum(first_cut, cut)
 
     def going(state: tuple[_Rest, Array]) -> Array:
         rest, first_cut = state
         return (rest.head > TAKEN) | (first_cut == OUT)
 
-    top = ~rank.dtype.type(0)
-    start = _Rest(rank, capacity, guess, jnp.int32(0)), jnp.zeros_like(guess)
+    start = _Rest(rank, capacity, guess), jnp.zeros_like(guess)
     rest, cut = jax.lax.while_loop(going, take_prefix, start)
     return rest.rank == TAKEN, cut
 
