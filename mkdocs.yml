@@ -41,32 +41,9 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
   - toc:
       permalink: true
       toc_depth: 3
 
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            docstring_style: google
-            docstring_section_style: list
-            docstring_options:
-              returns_multiple_items: false
-              returns_named_value: false
-              warn_unknown_params: false # One entry may describe several arguments.
-              warn_missing_types: false
-            extensions: [docs/docstrings.py]
-            filters: ["!^_"]
-            heading_level: 3
-            members_order: source
-            merge_init_into_class: true
-            separate_signature: true
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false

@@ -61,6 +61,12 @@ def test_the_reference_lists_the_public_names_and_no_others():
     assert listed == public - {"__version__"}
 
 
+def test_the_reference_has_todays_docstrings():
+    pytest.importorskip("gymnasium")
+    written = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
+    assert text_of("api.md") == written, "Run python docs/reference.py."
+
+
 @pytest.mark.parametrize("page", ["README.md", "CHANGELOG.md"])
 def test_links_of_the_pages_outside_the_site(page):
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text_of(page)):
@@ -86,7 +92,6 @@ def test_notebooks_run(name, tmp_path):
     nbclient = pytest.importorskip("nbclient")
     nbformat = pytest.importorskip("nbformat")
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
-    notebook.cells = [cell for cell in notebook.cells if not cell.source.startswith("%pip")]
     variables = environment() | {"JAXCACHE_SMALL": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
     nbclient.NotebookClient(notebook).execute(cwd=tmp_path, env=variables)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
