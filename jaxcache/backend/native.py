@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
 from jax.lax import optimization_barrier as barrier
+from jax.typing import ArrayLike
 
 from jaxcache.backend import platform
 
@@ -80,7 +81,7 @@ def get(array: Array, place: Array | tuple) -> Array:
     )
 
 
-def put(array: Array, place: Array | tuple, value: Array) -> Array:
+def put(array: Array, place: Array | tuple, value: ArrayLike) -> Array:
     """`array` with this value at a place that is in bounds. Unlike `.at`, it is no scatter."""
     value = jnp.asarray(value, array.dtype)
     value = value.reshape((1,) * (array.ndim - value.ndim) + value.shape)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxcache.rules.rule import Request, Rule, RuleFacts
 
-_SPANS = np.float32([64, 1024, 16_384, 262_144])  # In so many requests, counts fade by e.
+# In so many requests, counts fade by a factor of e.
+_SPANS = np.array([64, 1024, 16_384, 262_144], np.float32)
 _BINS = 24  # Bin b has the ages from 2ᵇ to 2ᵇ⁺¹ − 1 requests. Older files have only their counts.
 _MEMORY = 1000  # The requests over which the shared estimates fade.
 _AHEAD = 0.25  # A priority looks ahead by this share of a typical stay in the cache,
@@ -17,7 +18,7 @@ _PAYBACK = 0.5  # and an admission must repay its cost within this share.
 _LEAST_WEIGHT = 1e-4  # So that a span can come back.
 _LEAST_HITS = 0.01  # So that an age can come back.
 
-_WIDTHS = np.float32(2.0 ** np.arange(_BINS))[None]
+_WIDTHS = 2 ** np.arange(_BINS, dtype=np.float32)[None]
 _PACE = 1 / (_MEMORY + _WIDTHS)
 
 BySpan = Float[Array, " spans"]
