@@ -52,8 +52,14 @@ def branch(due: Array, work: Callable[[T], T], state: T) -> T:
     if platform.current().fixed_length:
         return jax.lax.cond(batch_max(due), lambda: select(due, work(state), state), lambda: state)
 
+    traced, form = jax.make_jaxpr(work, return_shape=True)(state)
+
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.bool_(False), work(carry[1])
+        # XLA moves work that does not depend on a loop's state out of the loop, where it would
+        # always run. So all that the work reads is tied to that state.
+        _, known = jax.lax.optimization_barrier((carry[0], traced.consts))
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, known, *jax.tree.leaves(carry[1]))
+        return jnp.bool_(False), jax.tree.unflatten(jax.tree.structure(form), leaves)
 
     return jax.lax.while_loop(lambda carry: carry[0], once, (due, state))[1]
 

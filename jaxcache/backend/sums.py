@@ -41,11 +41,11 @@ def running_sum(x: Array) -> Array:
 def reduce_each(**arrays: Array) -> tuple[Array, ...]:
     """One pass over the last axis of integers from 0 up. Each is named add, min or max."""
     names, operands = list(arrays), list(arrays.values())
-    if len(names) > 1 or names == ["min"]:
+    if len(names) > 1:
         return _reduce(names, operands)
-    # XLA would make a lone reduction a tree, at thrice the time.
-    wanted, least = _reduce([*names, "min"], operands * 2)
-    return (jnp.maximum(wanted, least),)
+    # XLA would make a lone reduction a tree, at thrice the time. So zeros go with it.
+    wanted, zero = _reduce([*names, "add"], [*operands, jnp.zeros_like(operands[0])])
+    return (wanted + zero,)
 
 
 def _reduce(names: list[str], operands: list[Array]) -> tuple[Array, ...]:

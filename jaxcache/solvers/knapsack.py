@@ -105,7 +105,7 @@ def _best_set(scores: Array, sizes: Array, capacity: Array, *, width: int, finit
     capacity = jnp.minimum(capacity, width - 1)
     # A CPU goes along a wide row in pieces, and only as far as the capacity.
     native = platform.current().native
-    piece = _PIECE if native and width > 4 * _PIECE else width
+    piece = _PIECE if native and width > _PIECE else width
     columns = -(-width // piece) * piece
     offsets = jnp.arange(piece, dtype=jnp.int32)
     last = capacity // piece * piece

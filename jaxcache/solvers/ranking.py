@@ -23,9 +23,9 @@ def ranks(scores: Array, sizes: Array, capacity: Array) -> Array:
     return jnp.where(jnp.isnan(scores), ~bits.dtype.type(0), rank)
 
 
-def tie_priorities(key: Array, files: int) -> Array:
-    """[files] random uint32 that rank tied files. None is a rank with a meaning of its own."""
-    return jnp.clip(rng.priorities(key, files), np.uint32(TAKEN + 1), np.uint32(2**32 - 2))
+def as_ranks(priorities: Array) -> Array:
+    """The priorities of tied files, such that none is a rank with a meaning of its own."""
+    return jnp.clip(priorities, np.uint32(TAKEN + 1), np.uint32(2**32 - 2))
 
 
 def first(scores: Array, among: Array, key: Array) -> Array:

@@ -3,6 +3,7 @@
 That threshold hardly moves from one decision to the next, so a search starts from the last one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxcache.backend import rng
 from jaxcache.backend.loops import branch
 from jaxcache.backend.native import get, native_loop, put
 from jaxcache.backend.sums import reduce_each, saturating_sum
-from jaxcache.solvers.ranking import OUT, TAKEN, ranks, tie_priorities
+from jaxcache.solvers.ranking import OUT, TAKEN, as_ranks, ranks
 
 NO_THRESHOLD: Any = np.uint32(0)
 _PICKS = 16  # After so many a search takes over, so that many small files are not picked singly.
@@ -51,7 +52,9 @@ def pack(
 def _take_first_prefix(
     rank: Array, sizes: Array, capacity: Array, key: Array, guess: Array, *, may_overflow: bool
 ) -> tuple[Array, Array]:
-    taken, _, cut = _take_prefix(rank, sizes, capacity, key, guess, may_overflow)
+    taken, _, cut = _take_prefix(
+        rank, sizes, capacity, lambda: rng.priorities(key, len(rank)), guess, may_overflow
+    )
     return taken, cut
 
 
@@ -68,6 +71,7 @@ def _take_all_that_fit(
     rank: Array, sizes: Array, capacity: Array, key: Array, guess: Array, *, may_overflow: bool
 ) -> tuple[Array, Array]:
     """Take a prefix, then the files that still fit, and so on. Also returns the first cut."""
+    priority = rng.priorities(key, len(rank))
 
     def with_head(rank: Array, room: Array) -> _Rest:
         return _Rest(rank, room, *reduce_each(max=jnp.where(sizes <= room, rank, OUT)))
@@ -76,15 +80,7 @@ def _take_all_that_fit(
         picks, (rank, room, head) = state
 
         at_head = (rank == head) & (sizes <= room)
-
-        def by_priority(_: Array) -> Array:
-            tied = (rank == head) & (sizes <= room)  # Again, or XLA would store the marks.
-            (highest,) = reduce_each(max=jnp.where(tied, rng.priorities(key, len(rank)), 0))
-            return rng.file_with_priority(key, highest)
-
-        files = jnp.arange(len(rank), dtype=jnp.int32)
-        first, last = reduce_each(min=jnp.where(at_head, files, len(rank)), max=at_head * files)
-        file = branch(first != last, by_priority, first)
+        file = rng.file_with_priority(key, *reduce_each(max=jnp.where(at_head, priority, 0)))
         return picks + 1, with_head(put(rank, file, TAKEN), room - get(sizes, file))
 
     def can_pick(state: tuple[Array, _Rest]) -> Array:
@@ -96,7 +92,7 @@ def _take_all_that_fit(
 
     def take_prefix(state: tuple[_Rest, Array]) -> tuple[_Rest, Array]:
         (rank, room, head), first_cut = state
-        taken, room, cut = _take_prefix(rank, sizes, room, key, head, may_overflow)
+        taken, room, cut = _take_prefix(rank, sizes, room, lambda: priority, head, may_overflow)
         # Few files fit after a prefix, as a rule, and picking finds them sooner than a search.
         rest = with_head(jnp.where(taken, TAKEN, rank), room)
         _, rest = jax.lax.while_loop(can_pick, pick, (jnp.int32(0), rest))
@@ -112,7 +108,12 @@ def _take_all_that_fit(
 
 
 def _take_prefix(
-    rank: Array, sizes: Array, room: Array, key: Array, guess: Array, may_overflow: bool
+    rank: Array,
+    sizes: Array,
+    room: Array,
+    priorities: Callable[[], Array],
+    guess: Array,
+    may_overflow: bool,
 ) -> tuple[Array, Array, Array]:
     """The files before the first that does not fit, the room that they leave, and its rank.
 
@@ -128,7 +129,7 @@ def _take_prefix(
 
     def break_tie(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rank = state[0]
-        priority = tie_priorities(key, len(rank)).astype(rank.dtype)
+        priority = as_ranks(priorities()).astype(rank.dtype)
         rank = jnp.where(rank == cut, priority, jnp.where(rank > cut, ~cut.dtype.type(0), OUT))
         # Priorities are uniform, so the share that fits tells where to look.
         left_out = 1 - left.astype(jnp.float32) / load.astype(jnp.float32)

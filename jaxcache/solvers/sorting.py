@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import optimization_barrier as barrier
 
+from jaxcache.backend import rng
 from jaxcache.backend.loops import batch_max, by_batch
 from jaxcache.backend.sums import count, saturating_sum
-from jaxcache.solvers.ranking import OUT, ranks, tie_priorities
+from jaxcache.solvers.ranking import OUT, as_ranks, ranks
 from jaxcache.solvers.search import Solution
 
 _MOST_PAIRS = 2**27  # In a batch. Past it, one kernel no longer makes up for F² work.
@@ -34,7 +35,7 @@ def pack(
     """As `search.pack`. It has no use for the last threshold."""
     scores = jax.lax.stop_gradient(scores)
     rank = ranks(scores, sizes, capacity)
-    priority = tie_priorities(key, len(rank))
+    priority = as_ranks(rng.priorities(key, len(rank)))
     sizes = jnp.where(rank == OUT, 0, sizes)
     take = _take_all_that_fit if skip_misfits else _take_prefix
     taken = take(rank, priority, sizes, capacity, saturating_sum if may_overflow else count)
