@@ -71,9 +71,20 @@ def subkey(key: Array, stream: ArrayLike, counter: ArrayLike = 0) -> Array:
     return as_key(words(key, stream, pair))
 
 
-def quick_key(key: Array, stream: ArrayLike, counter: ArrayLike) -> Array:
-    """A new key, with which `jax.random` uses this generator. Its own is slow for one number."""
-    return jax.random.wrap_key_data(_pairs(jax.random.key_data(key), stream, counter), impl=_QUICK)
+def quick_keys(key: Array, stream: ArrayLike, counters: Array) -> Array:
+    """[*counters, 2] the data of new keys, for `as_quick_key`."""
+    return _pairs(jax.random.key_data(key), stream, counters)
+
+
+def as_quick_key(data: Array) -> Array:
+    """A key with which `jax.random` uses this generator. Its own is slow for a single number."""
+    return jax.random.wrap_key_data(data, impl=_QUICK)
+
+
+def pairwise_independent(key: Array, stream: ArrayLike, counter: ArrayLike, number: int) -> Array:
+    """[number] uniform uint32 for the price of one. They serve as a sample, and for no more."""
+    first, step = _pairs(jax.random.key_data(key), stream, counter)
+    return first + step * jnp.arange(number, dtype=jnp.uint32)
 
 
 def _pairs(key_data: Array, stream: ArrayLike, counter: ArrayLike) -> Array:
@@ -86,7 +97,8 @@ def _counters(shape: tuple[int, ...]) -> Array:
 
 
 def _bits(key_data: Array, width: int, shape: tuple[int, ...]) -> Array:
-    high, low = threefry(key_data, jnp.uint32(0), _counters(shape))
+    # A key is itself the output of Threefry, so it serves as one number with no further rounds.
+    high, low = threefry(key_data, jnp.uint32(0), _counters(shape)) if shape else key_data
     if width == 64:
         return high.astype(jnp.uint64) << 32 | low
     return (high ^ low).astype(f"uint{width}")

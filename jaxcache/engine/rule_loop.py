@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int, Scalar
 
-from jaxcache.backend import loops, platform
+from jaxcache.backend import loops, platform, rng
+from jaxcache.backend.rng import Stream
 from jaxcache.backend.native import get, in_place, put
 from jaxcache.backend.sums import INT32_MAX, Compensated, count, stable_sum
 from jaxcache.bounds.baseline import Measure, References, references
@@ -201,9 +202,8 @@ def _block(
     next_time = None if next_times is None else jnp.take(next_times, numbers, mode="clip")
     covered = covered_by_miss(load_costs, values, scenario.cost_weight, scenario.prices.in_bytes)
     admission_costs = -net_reward_of(0, load_costs, covered, scenario.cost_weight)
-    return Block(
-        number,
-        numbers + 1,
+    keys = rng.quick_keys(world.key, Stream.SCORE, numbers)
+    return Block(number, numbers + 1, keys,
         files,
         units,
         sizes,
@@ -274,7 +274,8 @@ def _added(
     cost = jnp.where(scored & loads, block.load_costs, 0)
     regret = compared.baseline[block.files] * traffic - reward
     covered = covered_by_miss(cost, traffic, scenario.cost_weight, scenario.prices.in_bytes)
-    amounts = totals.amounts.add(stable_sum(jnp.stack([reward, cost, traffic, regret, covered])))
+    sums = [stable_sum(each) for each in (reward, cost, traffic, regret, covered)]
+    amounts = totals.amounts.add(jnp.stack(sums))
     hits, requests = totals.hits + count(scored & hits), totals.requests + count(scored)
     return Totals(amounts, hits, requests, totals.by_file)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar, UInt32
 
 from jaxcache import checks
 from jaxcache.backend import loops, native, rng
@@ -27,6 +27,7 @@ class Block(NamedTuple):
 
     number: Scalar
     times: Int[Array, " n"]
+    keys: UInt32[Array, "n 2"]
     files: Int[Array, " n"]
     units: Int[Array, " n"]
     sizes: Float[Array, " n"]
@@ -75,7 +76,7 @@ def empty_cache(setting: Setting, block: Block) -> Cache:
     index: Index
     if _reads_the_time(rule, facts, note):
         index = Pool.empty(files)
-    elif _is_the_time(rule, facts, note, _request(setting, block, zero, jnp.bool_(False))):
+    elif _is_the_time(rule, facts, note, _request(block, zero, jnp.bool_(False))):
         index = Queue.empty(files)
     else:
         index = Tree.empty(files, _rank(_priority(rule, facts, note, zero)).dtype)
@@ -119,29 +120,33 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
     def note_of(file: Scalar) -> PyTree:
         return jax.tree.map(lambda leaf: get(leaf, file), notes)
 
-    def take_note(before: tuple) -> tuple[PyTree, PyTree]:
-        request, old = _request(setting, block, place, hit), note_of(file)
-        shared = rule.update_shared(facts_with(cache.shared), old, request)
-        shared = same_form(rule, "update_shared", cache.shared, shared)
+    def take_note(before: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        request, old = _request(block, place, hit), note_of(file)
+        shared = rule.update_shared(facts_with(before[1]), old, request)
+        shared = same_form(rule, "update_shared", before[1], shared)
         note = rule.update(facts_with(shared), old, request)
         return same_form(rule, "update", old, note), shared
 
     def admit(_: Scalar) -> Scalar:
-        request = _request(setting, block, place, hit)
+        request = _request(block, place, hit)
         return _flag(rule, "admit", rule.admit(facts_with(shared), note, request))
 
     def find_victim(before: tuple) -> tuple[Scalar, Scalar, PyTree, Scalar]:
-        request, facts = _request(setting, block, place, hit), facts_with(shared)
+        shared = before[2]
+        request, facts = _request(block, place, hit), facts_with(shared)
 
-        def priority_of(file: Scalar) -> Scalar:
-            return _priority(rule, facts, note_of(file), request.time)
+        def priority_of(note: PyTree) -> Scalar:
+            return _priority(rule, facts, note, request.time)
+
+        def ranks(files: Array) -> Array:
+            return jax.vmap(lambda file: _rank(priority_of(note_of(file))))(files)
 
         def draw() -> Array:
-            numbers = cache.evictions * rule.sample + jnp.arange(rule.sample, dtype=jnp.int32)
-            return rng.words(setting.key, Stream.SOLVER, numbers + request.time * rule.sample)
+            counter = cache.evictions + request.time  # It rises at every search for a victim.
+            return rng.pairwise_independent(setting.key, Stream.SOLVER, counter, rule.sample)
 
-        victim, rank = index.lowest(jax.vmap(lambda file: _rank(priority_of(file))), draw)
-        priority = _from_rank(rank, jax.eval_shape(priority_of, victim).dtype)
+        victim, rank = index.lowest(ranks, draw)
+        priority = _from_rank(rank, jax.eval_shape(priority_of, note).dtype)
         evicts = _flag(rule, "replaces", rule.replaces(facts, note, note_of(victim), request))
         after = same_form(
             rule, "on_eviction", shared, rule.on_eviction(facts, note_of(victim), priority)
@@ -173,7 +178,7 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
     return _Progress(cache, place + ~evicts, evicts, outcomes)
 
 
-def _request(setting: Setting, block: Block, place: Scalar, hit: Scalar) -> Request:
+def _request(block: Block, place: Scalar, hit: Scalar) -> Request:
     prices = (get(each, place) for each in (block.values, block.load_costs, block.admission_costs))
     value, load_cost, admission_cost = prices
     time = get(block.times, place)
@@ -184,7 +189,7 @@ def _request(setting: Setting, block: Block, place: Scalar, hit: Scalar) -> Requ
         value=value,
         load_cost=load_cost,
         admission_cost=admission_cost,
-        key=rng.quick_key(setting.key, Stream.SCORE, time),
+        key=rng.as_quick_key(get(block.keys, place)),
         given_features=None if block.features is None else get(block.features, place),
         given_next=None if block.next is None else get(block.next, place),
     )

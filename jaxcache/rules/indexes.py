@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, Scalar
 
 from jaxcache.backend import rng
+from jaxcache.backend.loops import branch, select
 from jaxcache.backend.native import get, put
 from jaxcache.backend.sums import reduce_each
 
@@ -31,24 +32,25 @@ class Queue(NamedTuple):
 
     links: Int[Array, "rows 2"]
     file: Scalar  # The plan: this file leaves its place
-    neighbours: Int[Array, " 2"]  # between these two,
+    before: Scalar  # between this one
+    after: Scalar  # and this one,
     last: Scalar  # and joins the end after this one, unless that is `_NOWHERE`.
 
     @classmethod
     def empty(cls, files: int) -> "Queue":
         links = jnp.full((files + 2, 2), _NOWHERE, jnp.int32).at[files].set(files)
         spare = jnp.int32(files + 1)
-        return cls(links, spare, jnp.stack([spare, spare]), jnp.int32(_NOWHERE))
+        return cls(links, spare, spare, spare, jnp.int32(_NOWHERE))
 
     def written(self) -> "Queue":
         ring, spare = len(self.links) - 2, len(self.links) - 1
-        before, after = self.neighbours
         joins = self.last != _NOWHERE
-        links = put(self.links, (before, 1), after)
-        links = put(links, (after, 0), before)
+        links = put(self.links, (self.before, 1), self.after)
+        links = put(links, (self.after, 0), self.before)
         links = put(links, (jnp.where(joins, self.last, spare), 1), self.file)
         links = put(links, (jnp.where(joins, ring, spare), 0), self.file)
-        return self._replace(links=put(links, self.file, jnp.stack([self.last, jnp.int32(ring)])))
+        links = put(links, (self.file, 0), self.last)
+        return self._replace(links=put(links, (self.file, 1), ring))
 
     def holds(self, file: Scalar) -> Scalar:
         return get(self.links, (file, 0)) != _NOWHERE
@@ -58,11 +60,12 @@ class Queue(NamedTuple):
         return first, ranks(first[None])[0]
 
     def change(self, file: Scalar, kept: Scalar, rank: Scalar) -> "Queue":
-        own = get(self.links, file)
+        before, after = get(self.links, (file, 0)), get(self.links, (file, 1))
         last = self.links[-2, 0]
-        last = jnp.where(last == file, own[0], last)
-        neighbours = jnp.where(own[0] == _NOWHERE, len(self.links) - 1, own)
-        return Queue(self.links, file, neighbours, jnp.where(kept, last, _NOWHERE))
+        last = jnp.where(last == file, before, last)
+        spare = jnp.int32(len(self.links) - 1)
+        before, after = select(before == _NOWHERE, (spare, spare), (before, after))
+        return Queue(self.links, file, before, after, jnp.where(kept, last, _NOWHERE))
 
 
 class Tree(NamedTuple):
@@ -137,8 +140,9 @@ class Pool(NamedTuple):
         at_random = (rng.unit_interval(bits).astype(jnp.float32) * self.held).astype(jnp.int32)
         slots = jnp.where(self.held > len(bits), at_random, jnp.arange(len(bits), dtype=jnp.int32))
         files = self.slots.at[jnp.minimum(slots, self.held - 1)].get(mode="promise_in_bounds")
-        # Without the barrier, XLA would compute the ranks again to find where the least stands.
-        sampled = jax.lax.optimization_barrier(ranks(files))
+        # The branch makes XLA keep the ranks. Computed twice, they might be rounded differently.
+        unranked = jnp.zeros_like(jax.eval_shape(ranks, files))
+        sampled = branch(self.held > 0, lambda _: ranks(files), unranked)
         (least,) = reduce_each(min=sampled)
         return get(files, _first(sampled == least)), least
 
