@@ -15,8 +15,8 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int, Scalar
 
 from jaxcache.backend import loops, platform, rng
-from jaxcache.backend.rng import Stream
 from jaxcache.backend.native import get, in_place, put
+from jaxcache.backend.rng import Stream
 from jaxcache.backend.sums import INT32_MAX, Compensated, count, stable_sum
 from jaxcache.bounds.baseline import Measure, References, references
 from jaxcache.engine.loop import Setup
@@ -203,7 +203,10 @@ def _block(
     covered = covered_by_miss(load_costs, values, scenario.cost_weight, scenario.prices.in_bytes)
     admission_costs = -net_reward_of(0, load_costs, covered, scenario.cost_weight)
     keys = rng.quick_keys(world.key, Stream.SCORE, numbers)
-    return Block(number, numbers + 1, keys,
+    return Block(
+        number,
+        numbers + 1,
+        keys,
         files,
         units,
         sizes,

@@ -94,12 +94,17 @@ class _Progress(NamedTuple):
 def serve(setting: Setting, cache: Cache, block: Block) -> tuple[Cache, Array, Array]:
     """The cache after these requests, and for each whether it hit and whether it was loaded."""
     start = _Progress(cache, jnp.int32(0), jnp.bool_(False), jnp.zeros_like(block.files))
-    end = native.in_place(_serve_all, start, (setting, block))
+    # Reading the block's files ahead brings their rows into the core's cache, many at a time.
+    ahead = (
+        jax.vmap(cache.cached.holds)(block.files),
+        jax.tree.map(lambda leaf: leaf[block.files], cache.notes),
+    )
+    end = native.in_place(_serve_all, start, (setting, block, ahead))
     return end.cache, end.outcomes == _HIT, end.outcomes == _LOADED
 
 
-def _serve_all(start: _Progress, fixed: tuple[Setting, Block]) -> _Progress:
-    setting, block = fixed
+def _serve_all(start: _Progress, fixed: tuple[Setting, Block, PyTree]) -> _Progress:
+    setting, block, _ = fixed
     step = functools.partial(_step, setting, block)
     return jax.lax.while_loop(lambda progress: progress.place < block.number, step, start)
 
