@@ -16,9 +16,13 @@ from jaxcache.sweeps.estimate import dry_run
 from jaxcache.sweeps.report import write_report
 from jaxcache.sweeps.reuse import ChangedError, IfChanged
 from jaxcache.sweeps.run import run
-from jaxcache.sweeps.settings import OPTIONS, REPLAY_EXPERIMENTS
+from jaxcache.sweeps.settings import OPTIONS, REPLAY_EXPERIMENTS, RING
 
 _EXPERIMENTS = f"{OPTIONS['experiments']}, or {REPLAY_EXPERIMENTS} on a log"
+_THE_PAPERS = (
+    "\nThese nine policies are those of Blasco and Gündüz (docs/model.md). They run with that paper's\n"
+    'solver, Greedy(), and its start, "single". The defaults do better.'
+)
 _NEXT = """
 Next, try the policies that we recommend, or a log of your own:
   jaxcache sweep --policy 'AdaptiveUCB()' 'CostAwareUCB()' --skew 0.4 0.8
@@ -119,4 +123,6 @@ class SweepCommand:
     def run(self) -> None:
         self.running.execute(self.file, self.scenario.given() | self.rules.given())
         if not (self.file or self.running.policy or self.running.dry_run):
+            if self.running.solver is None and not self.scenario.given().keys() & RING.keys():
+                print(_THE_PAPERS)
             print(_NEXT)

@@ -214,14 +214,14 @@ def result_of(outcome: Outcome, periods: Any) -> Result:
 
 
 def _summary(result: Result) -> str:
-    """Means over the experiments, with 95% intervals where the experiments draw their requests."""
+    """Means over the experiments, with their 95% intervals."""
     runs = np.size(result.efficiency)
     experiments = "1 experiment" if runs == 1 else f"{runs:,} experiments"
     last = int(np.max(result.checkpoints))
 
     def line(name: str, values: Any, form: str) -> str:
         mean, half = mean_and_ci95(np.ravel(values))
-        interval = f" ± {half:{form}}" if runs > 1 and not result.replayed else ""
+        interval = f" ± {half:{form}}" if runs > 1 else ""
         return f"  {name:<18}{mean:{form}}{interval}"
 
     def final(values: Any) -> np.ndarray:

@@ -115,6 +115,6 @@ def intervals(blocks: np.ndarray) -> str:
     if not used.size:
         return "Intervals are 95%, over the experiments."
     if used.max() == 1:
-        return "On given requests an interval needs blocks of time: keep more checkpoints."
+        return "On given requests, a difference needs blocks of time: keep more checkpoints."
     count = span(used.min(), used.max())
-    return f"Intervals are 95%. On given requests they are over {count} blocks of time."
+    return f"Intervals are 95%, over the experiments. Differences cover {count} blocks of time."

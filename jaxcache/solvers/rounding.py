@@ -37,6 +37,8 @@ def project(values: ArrayLike, sizes: ArrayLike, capacity: ArrayLike) -> Files:
         >>> jc.project([2.0, 0.5, 0.0], sizes=[1, 1, 1], capacity=2).tolist()
         [1.0, 0.75, 0.25]
     """
+    checks.unlabelled("project's values", values)
+    checks.unlabelled("project's sizes", sizes)
     values = jnp.asarray(values, float)
     sizes = jnp.asarray(sizes, float)
     if values.ndim != 1 or values.shape != sizes.shape:
@@ -149,6 +151,7 @@ def madow(fractions: ArrayLike, key: PRNGKeyArray) -> Bool[Array, "*caches files
         >>> int(jc.madow([0.5, 0.25, 1.0, 0.25], jax.random.key(0)).sum())
         2
     """
+    checks.unlabelled("madow's fractions", fractions)
     if not jnp.ndim(jnp.asarray(fractions)) or isinstance(key, int):
         raise InputError(
             f"madow got {fractions!r:.40} and the key {key!r:.40}. Give a fraction for each file, "

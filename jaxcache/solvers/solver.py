@@ -41,7 +41,7 @@ class _ByRanking(Solver, public=False):
     skip_misfits: ClassVar[bool]
 
     def solve(self, scores: Array, sizes: Array, capacity: Array, key: Array) -> Array:
-        scores = jnp.asarray(scores, float)
+        scores, *_ = as_arrays(scores, sizes, capacity)
         scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
         return self.pack(scores, sizes, capacity, key, NO_THRESHOLD).chosen
 
@@ -111,6 +111,8 @@ def solution(
 
 
 def as_arrays(scores: Any, sizes: Any, capacity: Any) -> tuple[Array, Array, Array]:
+    checks.unlabelled("A solver's scores", scores)
+    checks.unlabelled("A solver's sizes", sizes)
     sizes = jnp.asarray(sizes, jnp.int32)
     return jnp.asarray(scores, float), sizes, jnp.asarray(capacity, jnp.int32)
 

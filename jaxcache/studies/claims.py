@@ -65,6 +65,42 @@ def claims(results: Mapping[str, xr.Dataset]) -> Claims:
     )
 
 
+def ranges(results: Mapping[str, xr.Dataset]) -> list[list[str]]:
+    """For each part of claims 6 and 11, the values of ρ or F at which it holds.
+
+    The paper names no range for either claim, so a verdict at the ends of ours is not all.
+    """
+    by_skew, by_files = (
+        100 * results[name].efficiency.assign_coords(policy=results[name].label.values)
+        for name in ("skew", "files")
+    )
+    learners = by_files.sel(policy=[MCUCBSC, GREEDY])
+    loss = _of(by_files, INFORMED) - learners
+    parts = [
+        ("6", "All rise from the ρ before", by_skew.diff("skew"), 0, np.inf),
+        ("6", f"All are above {1 - NEAR:.0%}", by_skew, 100 * (1 - NEAR), np.inf),
+        (
+            "6",
+            "(Δ, ε)-greedy is below MCUCBSC",
+            _of(by_skew, MCUCBSC) - _of(by_skew, GREEDY),
+            0,
+            np.inf,
+        ),
+        ("11", "Both lose about 5 points", loss, 5 * (1 - NEAR), 5 * (1 + NEAR)),
+        ("11", "Both rise from the F before", learners.diff("files"), 0, np.inf),
+        ("11", "Myopic falls from the F before", _of(by_files, MYOPIC).diff("files"), -np.inf, 0),
+    ]
+    rows = []
+    for number, part, values, low, high in parts:
+        axis, symbol = ("skew", "ρ") if number == "6" else ("files", "F")
+        verdicts = {
+            at: check(part, values.sel({axis: at}), low, high).verdict for at in values[axis].values
+        }
+        holds = [f"{at:g}" for at, verdict in verdicts.items() if verdict == "holds"]
+        rows.append([number, part, f"{symbol} = {', '.join(holds)}" if holds else "nowhere"])
+    return rows
+
+
 def _over_time(results: xr.Dataset) -> Claims:
     final = results.isel(checkpoint=-1).astype(float)
 

@@ -23,7 +23,17 @@ from jaxcache.report.curves import lines, over_time
 from jaxcache.report.tables import markdown_grid
 from jaxcache.solvers.solver import Exact
 from jaxcache.store import storage
-from jaxcache.studies.claims import GREEDY, INFORMED, MCUCBSC, MYOPIC, NEAR, Check, claims, overall
+from jaxcache.studies.claims import (
+    GREEDY,
+    INFORMED,
+    MCUCBSC,
+    MYOPIC,
+    NEAR,
+    Check,
+    claims,
+    overall,
+    ranges,
+)
 from jaxcache.sweeps.description import PAPER_POLICIES, describe
 from jaxcache.sweeps.folder import CONFIG, load
 from jaxcache.sweeps.report import write_report
@@ -205,6 +215,13 @@ def write_verdicts(results: ByLayout, folder: Path) -> str:
         "side, and is otherwise unclear. A claim is as good as its worst check. "
         f'"Near" and "about" mean within {NEAR:.0%} of the value that is named.',
         verdicts,
+    ]
+    by_layout = [ranges(results[layout]) for layout in checked]
+    rows = [[*same[0][:2], *(row[2] for row in same)] for same in zip(*by_layout, strict=True)]
+    parts += [
+        "## Where claims 6 and 11 hold",
+        "The paper names no range of ρ or F. Each part holds at these of the values that we try.",
+        markdown_grid(["#", "Part", *map(str.title, checked)], rows),
     ]
     for layout, found in checked.items():
         rows = [

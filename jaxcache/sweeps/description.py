@@ -15,6 +15,7 @@ from jaxcache.bounds import eviction, requests
 from jaxcache.bounds.baseline import Baseline, Measure
 from jaxcache.bounds.caches import OutsideRule
 from jaxcache.engine.batch import Job
+from jaxcache.engine.reports import values_reported
 from jaxcache.engine.results import Author
 from jaxcache.engine.simulate import MAX_EXPERIMENTS
 from jaxcache.engine.tiles import Grid
@@ -137,6 +138,9 @@ def describe(settings: Mapping[str, Any]) -> Sweep:
     for policy in policies:
         _, measure = check_run(first, policy, points[0].get("horizon"), baseline, None)
     kinds = {jax.tree.structure(policy): policy for policy in policies}
+    largest = max(scenarios, key=lambda scenario: scenario.files)
+    reported = max(_reported(largest, policy) for policy in kinds.values())
+    _check_size(len(points) * len(policies), experiments, most_checkpoints, reported)
     entries = []
     for point, scenario in zip(points, scenarios, strict=True):
         for policy in kinds.values():
@@ -300,14 +304,23 @@ def _baseline(given: str | Baseline) -> Baseline:
     return float(given) if re.fullmatch(r"\d*\.?\d+", given) else parser.parse(given, Solver)
 
 
-def _check_size(cells: int, experiments: int, checkpoints: int) -> None:
-    values = cells * experiments * checkpoints
+def _check_size(cells: int, experiments: int, checkpoints: int, reported: int = 0) -> None:
+    values = cells * experiments * checkpoints * max(reported, 1)
     if values > MAX_VALUES:
+        reports = f" × {reported:,} reported numbers" if reported > 1 else ""
         raise InputError(
-            f"{cells:,} settings × {experiments:,} experiments × checkpoints make {values:,} "
-            f"values a variable, and the limit is {MAX_VALUES:,}. "
+            f"{cells:,} settings × {experiments:,} experiments × checkpoints{reports} make "
+            f"{values:,} values a variable, and the limit is {MAX_VALUES:,}. "
             "Keep fewer checkpoints, or split the sweep."
         )
+
+
+def _reported(scenario: Scenario, policy: Strategy) -> int:
+    """The numbers in a policy's report. One that cannot run here is refused later, or left out."""
+    try:
+        return values_reported(scenario, policy)
+    except InputError:
+        return 0
 
 
 def _checkpoints(given: Any, horizons: list[int]) -> int | list[int]:

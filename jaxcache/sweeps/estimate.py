@@ -8,6 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxcache.engine import batch, tiles
+from jaxcache.engine.reports import values_reported
 from jaxcache.engine.validation import checkpoint_periods
 from jaxcache.sweeps import folder, reuse
 from jaxcache.sweeps.cluster import Local
@@ -53,10 +54,13 @@ def _needs(sweep: Sweep, table: ResultTable) -> list[str]:
     duration = tqdm.format_interval(len(groups) * np.mean(by_group))
     batches = [sweep.grid.batch(group[0]) for group in groups]
     on_device = max(
-        np.prod(each.shape) * tiles.bytes_per_run(each.scenarios, each.job, limits.fixed_length)
+        np.prod(each.shape)
+        * tiles.bytes_per_run(each.scenarios, each.job, limits.fixed_length, each.policies[0])
         for each in batches
     )
     results = sum(values.nbytes for values in table.values.values())
+    reported = max(values_reported(each.scenarios[0], each.policies[0]) for each in batches)
+    results += 8 * reported * table.values["hits"].size
     every = tiles.in_turn(groups)
     return [
         f"Time: about {duration} and compiling, for {len(every):,} chunks on the device"

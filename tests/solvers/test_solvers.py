@@ -387,3 +387,17 @@ def test_bad_periods_and_a_scaled_baseline_match_a_recorded_run():
         np.testing.assert_array_equal(result.bad_periods, bad)
         regret = np.cumsum(alpha * 0.9 * 50 - rewards, axis=1)[:, periods - 1]
         np.testing.assert_allclose(result.sampling_regret, regret, atol=0.01)
+
+
+def test_labels_that_nothing_can_match_are_refused():
+    labelled = pytest.importorskip("pandas").Series([2.0, 1.0], index=["b", "a"])
+    key = jax.random.key(0)
+    calls = [
+        lambda: jc.Greedy().solve(labelled, [1, 1], 1, key),
+        lambda: jc.Exact().solve([1, 2], labelled, 1, key),
+        lambda: jc.project(labelled, [1, 1], 1),
+        lambda: jc.madow(labelled / 2, key),
+    ]
+    for call in calls:
+        with pytest.raises(jc.InputError, match="has the labels"):
+            call()

@@ -353,3 +353,12 @@ def test_the_first_line_says_which_runs_pass_the_card_by(monkeypatch, capsys):
     assert (
         "except for 4 runs that go to the host's cores" in capsys.readouterr().err.splitlines()[0]
     )
+
+
+def test_a_report_counts_towards_the_limit_of_a_sweep():
+    class Wordy(jc.Myopic):
+        def report(self, facts, state):
+            return {"hit": state}
+
+    with pytest.raises(jc.InputError, match="40,000 reported numbers"):
+        jc.sweep(policy=Wordy(), files=40_000, capacity="4%")
