@@ -19,10 +19,9 @@ from jaxcache.sweeps.run import run
 from jaxcache.sweeps.settings import OPTIONS, REPLAY_EXPERIMENTS, RING
 
 _EXPERIMENTS = f"{OPTIONS['experiments']}, or {REPLAY_EXPERIMENTS} on a log"
-_THE_PAPERS = (
-    "\nThese nine policies are those of Blasco and Gündüz (docs/model.md). They run with that paper's\n"
-    'solver, Greedy(), and its start, "single". The defaults do better.'
-)
+_THE_PAPERS = """
+These nine policies are those of Blasco and Gündüz, which docs/model.md defines. Here they have
+that paper's solver, Greedy(), and its start, "single", in place of the defaults."""
 _NEXT = """
 Next, try the policies that we recommend, or a log of your own:
   jaxcache sweep --policy 'AdaptiveUCB()' 'CostAwareUCB()' --skew 0.4 0.8
