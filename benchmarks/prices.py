@@ -29,14 +29,16 @@ WORK_SECONDS = 3e-9  # The unit of `effort.work`.
 
 class Job(NamedTuple):
     grid: tiles.Grid
+    pad: bool
     shape: tuple[int, int] | None = None
 
     def tiles(self, limits: tiles.Limits) -> list[list[tiles.Tile]]:
-        return tiles.cut(self.grid, limits, shape=self.shape)
+        return tiles.cut(self.grid, limits, shape=self.shape, pad=self.pad)
 
 
 def sweep(**settings: Any) -> Job:
-    return Job(described(None, settings).grid)
+    found = described(None, settings)
+    return Job(found.grid, found.pads)
 
 
 def replay(objects: int, requests: int) -> Job:
@@ -88,6 +90,8 @@ class Part(NamedTuple):
 
 
 def counted(job: Job, like_tiles: list[tiles.Tile]) -> card.Counts:
+    if isinstance(job.grid.policies[like_tiles[0].policies[0]], jc.Rule):
+        return card.Counts()  # A rule never goes to a card.
     with mock.patch.dict(os.environ, JAXCACHE_PLATFORM="gpu"):
         return card.added([card.of_batch(job.grid.batch(like_tiles[0]))] * len(like_tiles))
 
@@ -117,6 +121,7 @@ def row(name: str) -> list[str]:
         Part(runs_in(chosen), chosen[0].on_host, counted(job, on_card), timed(job, on_host))
         for chosen, on_card, on_host in zip(*cuts, strict=True)
     ]
+    print(name, *parts, sep="\n  ", file=sys.stderr)
     counts = card.added([part.on_card for part in parts])
     sent = sum(part.runs for part in parts if not part.on_host) / sum(part.runs for part in parts)
     seconds = [counts.price(each) for each in card.BYTES_A_SECOND]

@@ -43,7 +43,7 @@ class Hyperbolic(jc.Rule):
     """
 
     def init(self, facts):
-        return {"requests": 0, "admitted": 0}
+        return {"requests": 0, "admitted": jnp.int32(0)}
 
     def update(self, facts, note, request):
         return {
@@ -71,10 +71,13 @@ class Marker(jc.Rule):
         return {"phase": phase + is_over, "marked": jnp.where(is_over, request.size, marked)}
 
     def init(self, facts):
-        return {"phase": 0, "lot": 0}
+        return {"phase": 0, "lot": jnp.int32(0)}
 
     def update(self, facts, note, request):
-        return {"phase": facts.shared["phase"], "lot": jax.random.randint(request.key, (), 0, 1024)}
+        return {
+            "phase": facts.shared["phase"],
+            "lot": jax.random.randint(request.key, (), 0, 1024, jnp.int32),
+        }
 
     def priority(self, facts, note, time):
         return 1024 * note["phase"] + note["lot"]
@@ -84,7 +87,7 @@ class BlindOracle(jc.Rule):
     """Evict the file whose next request is predicted last (Lykouris and Vassilvitskii, 2018)."""
 
     def init(self, facts):
-        return 0
+        return jnp.int32(0)
 
     def update(self, facts, note, request):
         return request.next
@@ -116,7 +119,7 @@ class Scorer(jc.Rule):
         self.second = jnp.asarray(random.normal(0, 0.3, 4))
 
     def init(self, facts):
-        return {"requests": 0, "latest": 0}
+        return {"requests": 0, "latest": jnp.int32(0)}
 
     def update(self, facts, note, request):
         return {"requests": note["requests"] + 1, "latest": request.time}

@@ -23,8 +23,12 @@ _LEAST_REQUESTS = 2**17
 def for_a_rule(scenario: Scenario) -> Scenario:
     """Its sizes are exact wherever they can be, and any given requests come one by one."""
     changes: dict[str, Any] = {"context": None}
-    if not checks.traced(scenario) and not baseline.is_exact(scenario):
-        units = exact_units(scenario.sizes, float(scenario.capacity)) or scenario.units
+    if not checks.traced(scenario):
+        units = scenario.units
+        if not baseline.is_exact(scenario):
+            units = exact_units(scenario.sizes, float(scenario.capacity)) or units
+        # The scenarios of a batch must keep one form, whichever of them have become exact.
+        units = dataclasses.replace(units, sizes=units.sizes.astype(np.uint32), may_overflow=True)
         changes |= {"units": units, "unit": units.unit}
     if isinstance(scenario.demand, Counted):
         changes |= {"demand": in_order(scenario.demand, scenario.files), "weights": None}

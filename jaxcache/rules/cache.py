@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -69,9 +70,9 @@ class Cache(NamedTuple):
 def empty_cache(setting: Setting, block: Block) -> Cache:
     """Its index is the fastest that suits the rule's priority. `block` gives only shapes."""
     rule, files = setting.rule, len(setting.units)
-    shared = _arrays(rule, "init_shared", rule.init_shared(setting.facts))
+    shared = _arrays(rule, "init_shared", _call(rule.init_shared, setting.facts))
     facts = dataclasses.replace(setting.facts, shared=shared)
-    note = _arrays(rule, "init", rule.init(facts))
+    note = _arrays(rule, "init", _call(rule.init, facts))
     zero = jnp.int32(0)
     index: Index
     if _reads_the_time(rule, facts, note):
@@ -127,14 +128,14 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
 
     def take_note(before: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         request, old = _request(block, place, hit), note_of(file)
-        shared = rule.update_shared(facts_with(before[1]), old, request)
+        shared = _call(rule.update_shared, facts_with(before[1]), old, _with_key(request, 1))
         shared = same_form(rule, "update_shared", before[1], shared)
-        note = rule.update(facts_with(shared), old, request)
+        note = _call(rule.update, facts_with(shared), old, _with_key(request, 2))
         return same_form(rule, "update", old, note), shared
 
     def admit(_: Scalar) -> Scalar:
         request = _request(block, place, hit)
-        return _flag(rule, "admit", rule.admit(facts_with(shared), note, request))
+        return _flag(rule, "admit", _call(rule.admit, facts_with(shared), note, request))
 
     def find_victim(before: tuple) -> tuple[Scalar, Scalar, PyTree, Scalar]:
         shared = before[2]
@@ -152,9 +153,15 @@ def _step(setting: Setting, block: Block, progress: _Progress) -> _Progress:
 
         victim, rank = index.lowest(ranks, draw)
         priority = _from_rank(rank, jax.eval_shape(priority_of, note).dtype)
-        evicts = _flag(rule, "replaces", rule.replaces(facts, note, note_of(victim), request))
+        evicts = _flag(
+            rule,
+            "replaces",
+            _call(
+                rule.replaces, facts, note, note_of(victim), _with_key(request, 3 + cache.evictions)
+            ),
+        )
         after = same_form(
-            rule, "on_eviction", shared, rule.on_eviction(facts, note_of(victim), priority)
+            rule, "on_eviction", shared, _call(rule.on_eviction, facts, note_of(victim), priority)
         )
         return victim, evicts, loops.select(evicts, after, shared), jnp.isnan(priority)
 
@@ -200,10 +207,20 @@ def _request(block: Block, place: Scalar, hit: Scalar) -> Request:
     )
 
 
+def _with_key(request: Request, use: int | Scalar) -> Request:
+    """The request with a key of its own for each use, so that no two methods draw alike."""
+    return dataclasses.replace(request, key=jax.random.fold_in(request.key, use))
+
+
+def _call(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Each call gets its own containers, so that a method may change a dictionary in place."""
+    return method(*jax.tree.map(lambda leaf: leaf, arguments))
+
+
 def _priority(rule: Rule, facts: RuleFacts, note: PyTree, time: Scalar) -> Scalar:
     """As a float, or as a signed integer if it is a whole number."""
     name = f"{type(rule).__name__}.priority returned"
-    priority = checks.shaped(name, rule.priority(facts, note, time), ())
+    priority = checks.shaped(name, _call(rule.priority, facts, note, time), ())
     if priority.dtype.itemsize >= 4:
         return priority
     return priority.astype(float if jnp.issubdtype(priority.dtype, jnp.floating) else jnp.int32)
@@ -241,7 +258,7 @@ def _is_the_time(rule: Rule, facts: RuleFacts, note: PyTree, request: Request) -
     """Whether a file's priority is the time of its latest request, unchanged."""
 
     def priority_after(time: Scalar) -> Scalar:
-        updated = rule.update(facts, note, dataclasses.replace(request, time=time))
+        updated = _call(rule.update, facts, note, dataclasses.replace(request, time=time))
         return _priority(rule, facts, same_form(rule, "update", note, updated), request.time)
 
     jaxpr = jax.make_jaxpr(priority_after)(request.time).jaxpr

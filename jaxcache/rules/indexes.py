@@ -144,7 +144,9 @@ class Pool(NamedTuple):
         unranked = jnp.zeros_like(jax.eval_shape(ranks, files))
         sampled = branch(self.held > 0, lambda _: ranks(files), unranked)
         (least,) = reduce_each(min=sampled)
-        return get(files, _first(sampled == least)), least
+        # As in a tree, the first position wins a tie. A slot would favour the latest newcomer.
+        (first,) = reduce_each(min=jnp.where(sampled == least, files, len(self.slot_of) - 1))
+        return first, least
 
     def change(self, file: Scalar, kept: Scalar, rank: Scalar) -> "Pool":
         old = get(self.slot_of, file)

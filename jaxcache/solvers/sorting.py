@@ -16,7 +16,7 @@ from jaxcache.solvers.search import Solution
 
 _MOST_PAIRS = 2**27  # In a batch. Past it, one kernel no longer makes up for F² work.
 _MOST_SORTED = 4096  # Files. A longer sort leaves a block's shared memory.
-_MOST_WALKED = 1024  # Files. A longer walk takes more time than the waits that it spares.
+MOST_WALKED = 1024  # Files. A longer walk takes more time than the waits that it spares.
 _WORD = 32
 
 Total = Callable[[Array], Array]
@@ -60,7 +60,7 @@ def _take_all_that_fit(
 ) -> Array:
     priority = jnp.where(rank == OUT, 0, priority)  # So that one kernel makes it and the ranks.
     *_, sizes, files = _sorted(rank, priority, sizes, jnp.arange(len(rank), dtype=jnp.int32))
-    taken = _walk(sizes, capacity) if len(sizes) <= _MOST_WALKED else _in_rounds(sizes, capacity)
+    taken = _walk(sizes, capacity) if len(sizes) <= MOST_WALKED else _in_rounds(sizes, capacity)
     return (rank != OUT).at[files].min(taken, unique_indices=True, mode="promise_in_bounds")
 
 

@@ -57,7 +57,6 @@ def compare(scenario, policy, score, gap, options):
     return clear
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "score", "gap", "options"), CASES, ids=lambda case: repr(case)[:12]
 )

@@ -294,3 +294,56 @@ def test_a_nan_priority_stops_the_run():
 
     with pytest.raises(jc.InputError, match="a priority was NaN"):
         run(scenario_of(np.resize(range(FILES), REQUESTS), np.ones(FILES), 5), Undefined())
+
+
+def test_ties_fall_alike_whether_or_not_the_priority_reads_the_time():
+    class Fixed(jc.LRU):
+        def priority(self, facts, note, time):
+            return 1
+
+    class Timed(jc.LRU):
+        def priority(self, facts, note, time):
+            return time - note < 10**6
+
+    scenario = scenario_of(*trace(0, sized=False)[:2], 20)
+    fixed, timed = (run(scenario, rule, experiments=2).hits for rule in (Fixed(), Timed()))
+    np.testing.assert_array_equal(fixed, timed)
+    assert fixed[0, -1] != fixed[1, -1]
+
+
+def test_methods_have_their_own_keys_and_may_change_a_dictionary_in_place():
+    class Drawing(jc.Rule):
+        def init_shared(self, facts):
+            return {"evictions": 0}
+
+        def on_eviction(self, facts, note, priority):
+            facts.shared["evictions"] += 1
+            return facts.shared
+
+        def init(self, facts):
+            return {"lot": 0.0}
+
+        def update(self, facts, note, request):
+            note["lot"] = jax.random.uniform(request.key)
+            return note
+
+        def priority(self, facts, note, time):
+            return note["lot"]
+
+        def admit(self, facts, note, request):
+            return jax.random.uniform(request.key) != note["lot"]
+
+        def replaces(self, facts, note, victim, request):
+            return (facts.shared["evictions"] < 7) & (request.time % 2 == 0)
+
+    assert run(scenario_of(*trace(0, sized=False)[:2], 20), Drawing()).cost[0, -1] == 20 + 7
+
+
+@pytest.mark.slow
+def test_a_sweep_over_capacities_on_both_sides_of_the_knapsacks_limit():
+    ids, sizes, _ = trace(0, sized=True)
+    sizes = 100 * sizes + 1
+    scenario = scenario_of(ids, sizes, 1)
+    results = jc.sweep(policy=jc.LRU(), scenario=scenario, capacity=[20_000, 10**6], experiments=1)
+    expected = [plainly(ids, sizes, capacity, "LRU")[0].sum() for capacity in (20_000, 10**6)]
+    assert results.hits.isel(checkpoint=-1).values.ravel().tolist() == expected

@@ -44,7 +44,7 @@ def walked(scores, sizes, capacity, priorities, skip):
     [
         (search, {}),
         (sorting, {}),
-        (sorting, {"_MOST_PAIRS": 0, "_MOST_WALKED": 0}),
+        (sorting, {"_MOST_PAIRS": 0, "MOST_WALKED": 0}),
         (sorting, {"_MOST_PAIRS": 0, "_MOST_SORTED": 0}),
     ],
     ids=["search", "pairs and walk", "sort and rounds", "digits"],
