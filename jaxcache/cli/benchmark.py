@@ -39,7 +39,7 @@ class Benchmark:
     out: Path | None = None
     """The folder for results: results/SUITE unless set."""
     imports: Imports = ()
-    """Files whose classes become public."""
+    """A file whose classes specs may name. Repeat the flag for several."""
     if_changed: IfChanged = "refuse"
     """What to do with stored runs whose program or inputs have changed."""
     scheduler: str | None = None

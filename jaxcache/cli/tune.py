@@ -63,7 +63,7 @@ class Tune:
     out: Path | None = None
     """The folder for tuned.json, the history and the plot: one under results/, unless set."""
     imports: Imports = ()
-    """Files whose classes become public."""
+    """A file whose classes specs may name. Repeat the flag for several."""
     log: Annotated[tuple[Path, ...], several("FILE", "none")] = ()
     """Tune on a replay of this log, or of these parts of one."""
     period: Annotated[tuple[str, ...], several("PERIOD", "one that suits the log")] = ()

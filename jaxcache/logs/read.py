@@ -1,6 +1,7 @@
 """The way in: files, a DataFrame or arrays become a Log."""
 
 import contextlib
+import dataclasses
 import os
 import warnings
 from collections.abc import Generator, Iterable, Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcache.errors import InputError, import_extra
+from jaxcache.errors import InputError, import_extra, unknown
 from jaxcache.logs.log import Log
 from jaxcache.logs.options import EmptyFile, Options, Stop
 
@@ -45,6 +46,9 @@ def read_log(
     """
     if isinstance(keep, Iterable) and not isinstance(keep, str):
         keep = ",".join(map(str, keep))
+    known = [field.name for field in dataclasses.fields(Options)]
+    if strays := flags.keys() - set(known):
+        raise unknown("keyword of read_log", min(strays), known)
     log = read(source, Options(keep=keep, **flags), objects)
     for warning in log.warnings:
         warnings.warn(warning, stacklevel=2)

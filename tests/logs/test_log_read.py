@@ -366,3 +366,8 @@ def test_flawed_rows_give_a_warning_and_sound_ones_do_not():
         "table: skipped 1 row: unreadable size (first in line 2)."
     ]
     assert len(log.skipped) == 2
+
+
+def test_a_misspelt_keyword_is_named():
+    with pytest.raises(InputError, match="Did you mean 'id_column'"):
+        read_log([1, 2], idcolumn="a")
