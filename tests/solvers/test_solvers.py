@@ -371,7 +371,8 @@ def test_the_baseline_is_the_lp_bound_where_the_table_is_too_large():
 
 
 def test_bad_periods_and_a_scaled_baseline_match_a_recorded_run():
-    policy, periods = jc.EpsilonGreedy(0.5, jc.Every(3)), np.array([1, 50, 200])
+    policy = jc.EpsilonGreedy(0.5, jc.Every(3), solver=jc.Greedy())  # It leaves more sets short.
+    periods = np.array([1, 50, 200])
     for alpha in (1, 0.74, 0.5):  # A set is worth just 0.74 r_opt, and is good.
         options = {
             "checkpoints": periods,
