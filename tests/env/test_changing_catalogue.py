@@ -344,14 +344,17 @@ def live_efficiency(log, period, scenario, policy, seed):
     """That of a controller which is told of each object in the period of its first request."""
     offsets, files, counts = split(log, period)
     sizes, earned, full = log.sizes.tolist(), 0, scenario.feedback == "full"
-    known = {
-        "max_users": scenario.max_users,
-        "horizon": len(offsets) - 1,
-        "feedback": scenario.feedback,
-    }
+    values = log.mean_sizes.tolist()
     first = int(files[0])
     controller = jc.Controller(
-        policy, {first: sizes[first]}, scenario.capacity, cached=[], seed=seed, **known
+        policy,
+        {first: sizes[first]},
+        scenario.capacity,
+        horizon=len(offsets) - 1,
+        feedback=scenario.feedback,
+        seed=seed,
+        cached=[],
+        values={first: values[first]},
     )
     load = []
     for start, end in itertools.pairwise(offsets):
@@ -359,9 +362,12 @@ def live_efficiency(log, period, scenario, policy, seed):
             dict(zip(files[start:end].tolist(), counts[start:end].tolist(), strict=True)),
             controller.cached,
         )
-        controller.add({name: sizes[name] for name in requests if name not in controller})
+        new = [name for name in requests if name not in controller]
+        controller.add(
+            {name: sizes[name] for name in new}, values={name: values[name] for name in new}
+        )
         hits = {name: count for name, count in requests.items() if name in held}
-        earned += sum(log.mean_sizes[name] * count for name, count in hits.items())
+        earned += sum(values[name] * count for name, count in hits.items())
         earned -= sum(sizes[name] for name in load)
         load = controller.report(requests if full else hits).load
     return earned / (log.mean_sizes @ log.frequencies)
