@@ -87,11 +87,8 @@ def follow(scenario, policy, periods, **options):
     """Feed a simulation's requests to a controller, and compare the two in every period."""
     run = jc.simulate(scenario, policy, periods, 1, seed=5, checkpoints=1, record=True)
     cached, requests, full = run.cached[0], run.requests[0], scenario.feedback == "full"
-    options |= {
-        "max_users": scenario.max_users,
-        "cost_weight": scenario.cost_weight,
-        "feedback": scenario.feedback,
-    }
+    options.setdefault("max_users", scenario.max_users)
+    options |= {"cost_weight": scenario.cost_weight, "feedback": scenario.feedback}
     controller = jc.Controller(
         policy, dict(enumerate(run.sizes[0])), scenario.capacity, seed=5, **options
     )
@@ -136,15 +133,15 @@ def test_each_policy_makes_its_decisions_in_the_default_scenario(policy):
 
 
 @pytest.mark.slow
-def test_it_makes_a_replays_decisions_with_the_usual_start():
+def test_it_makes_a_replays_decisions_with_the_usual_start_and_users():
     rng = np.random.default_rng(0)
     ids = rng.zipf(1.3, 5000) % 40
     log = jc.read_log(
         {"id": ids, "time": np.sort(rng.integers(0, 30_000, 5000)), "size": 1 + ids % 5},
         time_unit="s",
     )
-    scenario = log.scenario("1min", capacity=20, catalogue="known", feedback="hits")
-    assert follow(scenario, jc.CUCBSC(), None) > 20
+    scenario = log.scenario("1min", capacity=20, catalogue="known")
+    assert follow(scenario, jc.CUCB(), None, max_users=None) > 20
 
 
 @pytest.mark.parametrize("policy", [POLICY, Witness()], ids=repr)
