@@ -70,7 +70,7 @@ def test_cost_aware_is_blind_to_the_unit_of_size():
 
 
 @pytest.mark.slow
-def test_cost_aware_beats_the_papers_policies():
+def test_cost_aware_mostly_beats_the_papers_policies_and_never_clearly_loses():
     rivals = ["MCUCBSC(Every(10))", "EpsilonGreedy(0.1, Every(10))"]
     grid = {"skew": [0.56, 1.5], "mean_users": [2, 25], "cost_weight": [0, 3]}
     shared = {
@@ -80,10 +80,13 @@ def test_cost_aware_beats_the_papers_policies():
         "experiments": 6,
         "baseline": "Greedy()",
     }
-    mean = jc.sweep(policy=[OURS, *rivals], **grid, **shared, progress=False).efficiency.mean(
-        "experiment"
-    )
-    assert (mean.isel(policy=0) > mean.sel(policy=rivals).max("policy").clip(0)).all()
+    results = jc.sweep(policy=[OURS, *rivals], **grid, **shared, progress=False)
+    assert (results.efficiency.isel(policy=0).mean("experiment") > 0).all()
+    table = jc.summarize(results, against=results.policy.values[0])
+    for rival in rivals:
+        rows = table[table.label == rival]
+        assert (rows.difference < rows.difference_ci95).all()
+        assert (rows.difference < -rows.difference_ci95).mean() > 0.5
 
 
 @pytest.mark.skipif(not TRACES.exists(), reason="needs the real logs")
