@@ -184,6 +184,7 @@ def test_the_report_follows_the_results(tmp_path, drawn):
 
 EDITED_AFTER_IMPORT = """
 import pathlib, jaxcache as jc
+jc.Neural  # Names are imported when they are first used.
 path = pathlib.Path(jc.__file__).parent / "policies" / "neural.py"
 path.write_text(path.read_text() + "_OFFSET = -400.0\\n")
 from jaxcache.sweeps import report

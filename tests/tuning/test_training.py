@@ -35,7 +35,8 @@ def test_training_learns_and_is_scored_elsewhere(tmp_path):
     assert tuned.change.mean > 2 * tuned.change.ci95
     result = jc.simulate(elsewhere, tuned.policy, 200, 16, checkpoints=1)
     assert tuned.after.mean == pytest.approx(result.efficiency.mean())
-    assert tuned.runs == 30 * 4 * 9 + 2 * 16
+    choosing, scoring = 2 * 16 * len(scenarios), 2 * 16
+    assert tuned.runs == 30 * 4 * 9 + choosing + scoring
     assert "Not tuned: discount, schedule.periods" in repr(tuned)
     tuned.save(tmp_path)
     assert eqx.tree_equal(Tuned.load(tmp_path).policy, jc.load_policy(tmp_path), tuned.policy)
