@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar, UIn
 from jaxcache import checks
 from jaxcache.backend import loops, native, rng
 from jaxcache.backend.native import get, put
+from jaxcache.backend.ordering import in_order
 from jaxcache.backend.rng import Stream
 from jaxcache.errors import InputError
 from jaxcache.faults import Fault
@@ -230,12 +231,11 @@ def _rank(priority: Scalar) -> Scalar:
     """An unsigned integer in the order of the priorities. A NaN is the lowest, so that it shows."""
     if jnp.issubdtype(priority.dtype, jnp.unsignedinteger):
         return priority
+    if jnp.issubdtype(priority.dtype, jnp.floating):
+        return jnp.where(jnp.isnan(priority), 0, in_order(priority))
     width = 8 * priority.dtype.itemsize
     bits = jax.lax.bitcast_convert_type(priority, jnp.dtype(f"uint{width}"))
-    sign = bits.dtype.type(1 << (width - 1))
-    if jnp.issubdtype(priority.dtype, jnp.integer):
-        return bits ^ sign
-    return jnp.where(jnp.isnan(priority), 0, jnp.where(bits >= sign, -bits, bits + sign))
+    return bits ^ bits.dtype.type(1 << (width - 1))
 
 
 def _from_rank(rank: Scalar, dtype: jnp.dtype) -> Scalar:

@@ -1,11 +1,11 @@
 """The ranking that greedy solvers go down: by descending score, and by `rng.priorities` on ties."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcache.backend import rng
+from jaxcache.backend.ordering import in_order
 
 OUT, TAKEN = 0, 1  # Ranks that no score has.
 
@@ -15,12 +15,9 @@ def ranks(scores: Array, sizes: Array, capacity: Array) -> Array:
 
     A file that cannot be cached has `OUT`, and a NaN has the largest integer.
     """
-    width = 8 * scores.dtype.itemsize
-    bits = jax.lax.bitcast_convert_type(scores, jnp.dtype(f"uint{width}"))
-    sign = bits.dtype.type(1 << (width - 1))
-    rank = jnp.where(bits >= sign, sign - (bits - sign), sign + bits)
+    rank = in_order(scores)
     rank = jnp.where((sizes <= capacity) & (scores > -jnp.inf), rank, OUT)
-    return jnp.where(jnp.isnan(scores), ~bits.dtype.type(0), rank)
+    return jnp.where(jnp.isnan(scores), ~rank.dtype.type(0), rank)
 
 
 def as_ranks(priorities: Array) -> Array:
